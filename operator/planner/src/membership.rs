@@ -1,0 +1,77 @@
+//! Keeps every member running, known to the others and in its shard. Nothing here touches data.
+
+use crate::survey::{Live, Survey};
+use crate::{Command, Peer, Process, Step};
+
+pub(crate) fn run_processes(survey: &Survey) -> Vec<Step> {
+    let step = |&id| {
+        let Some(member) = survey.world.members.get(&id) else { return Some(Step::Start(id)) };
+        match member.process {
+            Process::Ended => Some(Step::Stop(id)),
+            // It serves nobody, and the newer spec may be the cure.
+            Process::Waiting(_) if member.is_outdated => Some(Step::Stop(id)),
+            _ => None,
+        }
+    };
+    survey.record.members.keys().filter_map(step).collect()
+}
+
+/// Meeting a known node again is also how its new address is learned.
+pub(crate) fn introduce(survey: &Survey) -> Vec<Step> {
+    let needs_meeting = |from: &Live, to: &Live| {
+        let (view, address) = (&from.report.view, to.report.address);
+        if from.member == to.member || view.is_meeting(address) {
+            return false;
+        }
+        match view.get(&to.node.id) {
+            Some(peer) => peer.address != Some(address),
+            // Between strangers, one MEET introduces both.
+            None => from.member < to.member || to.report.view.get(&from.node.id).is_some(),
+        }
+    };
+    let pairs = survey.live.iter().flat_map(|from| survey.live.iter().map(move |to| (from, to)));
+    pairs
+        .filter(|(from, to)| needs_meeting(from, to))
+        .map(|(from, to)| Step::Tell(from.member, Command::Meet(to.report.address)))
+        .collect()
+}
+
+pub(crate) fn attach_replicas(survey: &Survey) -> Vec<Step> {
+    let attach = |live: &Live| {
+        let is_free = match &live.node.primary {
+            None => {
+                !live.node.has_slots()
+                    && live.report.keys == 0
+                    && !live.report.view.has_open_slots()
+            }
+            // While its old primary still has slots anywhere, this may be their last copy.
+            Some(primary) => survey.is_retired(primary) && !survey.is_claimant(primary),
+        };
+        if !is_free {
+            return None;
+        }
+        let owner = survey.owner(live.shard)?;
+        let is_acquainted = live.report.view.get(&owner.node.id).is_some_and(Peer::has_slots);
+        is_acquainted.then(|| Step::Tell(live.member, Command::Replicate(owner.node.id.clone())))
+    };
+    survey.live.iter().filter_map(attach).collect()
+}
+
+/// Whether a node is no member and nothing depends on it any more. A primary that is forgotten
+/// before the election can never be voted out.
+pub(crate) fn is_ghost(survey: &Survey, peer: &Peer) -> bool {
+    // Until every member has answered once, an unknown id may be one of theirs.
+    let is_stranger = || !survey.is_member(&peer.id) && survey.all_answer();
+    (survey.is_retired(&peer.id) || peer.is_unreachable && is_stranger())
+        && !survey.is_claimant(&peer.id)
+        && survey.replicas_of(&peer.id).next().is_none()
+}
+
+pub(crate) fn forget_ghosts(survey: &Survey) -> Vec<Step> {
+    let lines =
+        survey.live.iter().flat_map(|live| live.report.view.nodes().map(move |peer| (live, peer)));
+    lines
+        .filter(|(_, peer)| is_ghost(survey, peer))
+        .map(|(live, peer)| Step::Tell(live.member, Command::Forget(peer.id.clone())))
+        .collect()
+}

@@ -1,0 +1,31 @@
+//! Replaces members that run an earlier spec: one at a time, replicas first, and only while the
+//! cluster is whole, so that a spec that cannot start stops at its first member.
+
+use crate::survey::{Live, Survey};
+use crate::{Command, Goal, Phase, Step, Verdict};
+
+/// Gives `None` if every member is up to date.
+pub(crate) fn roll(goal: &Goal, survey: &Survey, steps: &mut Vec<Step>) -> Option<Verdict> {
+    let is_outdated = |live: &&Live| survey.world.members[&live.member].is_outdated;
+    let next = survey.live.iter().filter(is_outdated).min_by_key(|live| live.node.has_slots())?;
+    let name = survey.name(next.member);
+
+    if let Some(busy) = survey.live.iter().find(|live| live.report.view.has_open_slots()) {
+        let message =
+            format!("the update waits for {} to finish moving a slot", survey.name(busy.member));
+        return Some(Verdict::ready(Phase::Updating, "SlotOpen", message));
+    }
+    let successor = survey.replicas_of(&next.node.id).max_by_key(|live| live.report.offset);
+    steps.push(match successor {
+        Some(successor) => Step::Tell(successor.member, Command::Failover),
+        None if goal.is_durable || !next.node.has_slots() => Step::Stop(next.member),
+        None => {
+            let message = format!(
+                "{name} has no replica and no volume, so updating it would lose its data; delete \
+                 its pod to accept that, or undo the change"
+            );
+            return Some(Verdict::ready(Phase::Blocked, "UpdateWouldLoseData", message));
+        }
+    });
+    Some(Verdict::unready(Phase::Updating, "Replacing", format!("bringing {name} up to date")))
+}

@@ -1,0 +1,162 @@
+//! One node's view of the cluster, as CLUSTER NODES gives it.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::net::SocketAddr;
+use std::str::FromStr;
+
+use serde::{Deserialize, Serialize};
+use slotwise_slot::{Slot, SlotSet};
+
+/// A node's id on the bus. It lives with the node's data, so a member that loses one loses both.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct NodeId(String);
+
+impl fmt::Display for NodeId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Peer {
+    pub id: NodeId,
+    pub address: Option<SocketAddr>,
+    pub hostname: String,
+    /// The node that it replicates.
+    pub primary: Option<NodeId>,
+    pub config_epoch: u64,
+    /// Whether it is flagged as failed, suspected of it, or without an address.
+    pub is_unreachable: bool,
+    /// Ranges, because a bitmap for each peer in each view would add up.
+    pub(crate) ranges: Vec<(Slot, Slot)>,
+}
+
+impl Peer {
+    pub fn has_slots(&self) -> bool {
+        !self.ranges.is_empty()
+    }
+
+    pub fn slots(&self) -> SlotSet {
+        slot_set(&self.ranges)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct View {
+    myself: NodeId,
+    nodes: BTreeMap<NodeId, Peer>,
+    handshakes: Vec<SocketAddr>,
+    has_open_slots: bool,
+}
+
+impl View {
+    pub fn myself(&self) -> &Peer {
+        &self.nodes[&self.myself]
+    }
+
+    pub fn get(&self, id: &NodeId) -> Option<&Peer> {
+        self.nodes.get(id)
+    }
+
+    /// Every node that has finished its handshake, this one included, in order of id.
+    pub fn nodes(&self) -> impl Iterator<Item = &Peer> {
+        self.nodes.values()
+    }
+
+    pub fn is_alone(&self) -> bool {
+        self.nodes.len() == 1 && self.handshakes.is_empty()
+    }
+
+    pub fn is_meeting(&self, address: SocketAddr) -> bool {
+        self.handshakes.contains(&address)
+    }
+
+    /// Whether this node is importing or migrating a slot.
+    pub fn has_open_slots(&self) -> bool {
+        self.has_open_slots
+    }
+}
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[error("its reply to CLUSTER NODES is malformed")]
+pub struct MalformedView;
+
+impl FromStr for View {
+    type Err = MalformedView;
+
+    fn from_str(text: &str) -> Result<View, MalformedView> {
+        let (mut myself, mut nodes, mut handshakes) = (None, BTreeMap::new(), Vec::new());
+        for line in text.lines().filter(|line| !line.is_empty()) {
+            let (peer, flags) = parse_line(line).ok_or(MalformedView)?;
+            if flags.contains(&"handshake") {
+                handshakes.extend(peer.address);
+                continue;
+            }
+            if flags.contains(&"myself") {
+                myself = Some(peer.id.clone());
+            }
+            nodes.insert(peer.id.clone(), peer);
+        }
+        let has_open_slots = text.contains("->-") || text.contains("-<-");
+        Ok(View { myself: myself.ok_or(MalformedView)?, nodes, handshakes, has_open_slots })
+    }
+}
+
+fn parse_line(line: &str) -> Option<(Peer, Vec<&str>)> {
+    let words: Vec<&str> = line.split_ascii_whitespace().collect();
+    let [id, endpoint, flags, primary, _ping, _pong, epoch, _link, slots @ ..] = &words[..] else {
+        return None;
+    };
+    let (address, rest) = endpoint.split_once('@')?;
+    let (ip, port) = address.rsplit_once(':')?;
+    let flags: Vec<&str> = flags.split(',').collect();
+    let closed_slots = slots.iter().filter(|word| !word.starts_with('['));
+    let peer = Peer {
+        id: NodeId((*id).into()),
+        address: ip.parse().ok().zip(port.parse().ok()).map(|(ip, port)| SocketAddr::new(ip, port)),
+        hostname: rest.split(',').nth(1).unwrap_or_default().into(),
+        primary: (*primary != "-").then(|| NodeId((*primary).into())),
+        config_epoch: epoch.parse().ok()?,
+        is_unreachable: flags.iter().any(|flag| matches!(*flag, "fail" | "fail?" | "noaddr")),
+        ranges: closed_slots.map(|word| parse_range(word)).collect::<Option<_>>()?,
+    };
+    Some((peer, flags))
+}
+
+pub(crate) fn parse_range(word: &str) -> Option<(Slot, Slot)> {
+    let slot = |text: &str| Slot::new(text.parse::<u16>().ok()?);
+    let (first, last) = word.split_once('-').unwrap_or((word, word));
+    slot(first).zip(slot(last))
+}
+
+pub(crate) fn slot_set(ranges: &[(Slot, Slot)]) -> SlotSet {
+    ranges
+        .iter()
+        .flat_map(|(first, last)| first.number()..=last.number())
+        .filter_map(Slot::new)
+        .collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_form_of_line_is_understood() {
+        let view: View =
+            "a ::1:7000@17000,host,shard-id=x myself,master - 0 0 3 connected 0-9 11 [12-<-b]\n\
+                          b :0@0 slave,noaddr a 0 0 3 disconnected\n\
+                          c 10.0.0.1:6379@16379 handshake - 0 0 0 connected\n"
+                .parse()
+                .unwrap();
+        let myself = view.myself();
+        assert_eq!((myself.address, myself.hostname.as_str()), ("[::1]:7000".parse().ok(), "host"));
+        assert_eq!(myself.slots().to_string(), "0-9 11");
+        let other = view.nodes().last().unwrap();
+        assert_eq!((other.address, other.primary.as_ref()), (None, Some(&myself.id)));
+        assert!(other.is_unreachable && view.has_open_slots());
+        assert!(view.is_meeting("10.0.0.1:6379".parse().unwrap()));
+        assert_eq!("a :0@0 master - 0 0 0 connected".parse::<View>(), Err(MalformedView));
+    }
+}

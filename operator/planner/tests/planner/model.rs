@@ -1,0 +1,185 @@
+//! A toy cluster for the planner to act on: gossip is instant, and elections happen on request.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::SocketAddr;
+
+use slotwise_planner::*;
+use slotwise_slot::SlotSet;
+
+#[derive(Clone, Default)]
+pub struct Node {
+    pub slots: SlotSet,
+    pub primary: Option<usize>,
+    pub keys: u64,
+    pub epoch: u64,
+    /// The address at which it knows each other node.
+    pub known: BTreeMap<usize, SocketAddr>,
+}
+
+pub struct Model {
+    pub goal: Goal,
+    pub record: Record,
+    /// Every node that ever was. Its index is its id.
+    pub nodes: Vec<Node>,
+    /// The node on each member's volume.
+    pub volumes: BTreeMap<u32, usize>,
+    pub running: BTreeMap<u32, SocketAddr>,
+    pub outdated: BTreeSet<u32>,
+    /// Members that are shown in this state, whatever they do.
+    pub shown_as: BTreeMap<u32, Process>,
+    pub taken: Vec<Step>,
+    starts: u16,
+}
+
+impl Model {
+    pub fn new(shards: u32, replicas_per_shard: u32) -> Model {
+        Model {
+            goal: Goal {
+                shards,
+                replicas_per_shard,
+                spare_replicas: 0,
+                is_durable: true,
+                reopens_lost_slots: false,
+            },
+            record: Record::default(),
+            nodes: Vec::new(),
+            volumes: BTreeMap::new(),
+            running: BTreeMap::new(),
+            outdated: BTreeSet::new(),
+            shown_as: BTreeMap::new(),
+            taken: Vec::new(),
+            starts: 0,
+        }
+    }
+
+    /// A ready cluster with ten keys in each shard.
+    pub fn serving(shards: u32, replicas_per_shard: u32) -> Model {
+        let mut model = Model::new(shards, replicas_per_shard);
+        assert_eq!(model.settle().phase, Phase::Ready);
+        model.nodes.iter_mut().for_each(|node| node.keys = 10);
+        model.taken.clear();
+        model
+    }
+
+    pub fn node(&mut self, member: u32) -> &mut Node {
+        &mut self.nodes[self.volumes[&member]]
+    }
+
+    pub fn keys(&self) -> u64 {
+        let nodes = self.volumes.values().map(|&id| &self.nodes[id]);
+        nodes.filter(|node| !node.slots.is_empty()).map(|node| node.keys).sum()
+    }
+
+    pub fn lose(&mut self, member: u32) {
+        self.running.remove(&member);
+        self.volumes.remove(&member);
+    }
+
+    pub fn promote(&mut self, member: u32) {
+        let new = self.volumes[&member];
+        let old = self.nodes[new].primary.take().expect("only a replica is promoted");
+        self.nodes[new].slots = std::mem::take(&mut self.nodes[old].slots);
+        for (id, node) in self.nodes.iter_mut().enumerate() {
+            if id == old || node.primary == Some(old) {
+                node.primary = Some(new);
+            }
+        }
+    }
+
+    pub fn has_told(&self, is_wanted: impl Fn(&Command) -> bool) -> bool {
+        self.taken.iter().any(|step| matches!(step, Step::Tell(_, command) if is_wanted(command)))
+    }
+
+    pub fn settle(&mut self) -> Verdict {
+        self.settle_taking(usize::MAX)
+    }
+
+    /// Plans until nothing is left to do, as an operator that is killed after `limit` steps.
+    pub fn settle_taking(&mut self, limit: usize) -> Verdict {
+        for _ in 0..1000 {
+            let plan = plan(&self.goal, &self.record, &self.world());
+            if plan.steps.is_empty() && plan.record == self.record {
+                return plan.verdict;
+            }
+            self.record = plan.record;
+            plan.steps.into_iter().take(limit).for_each(|step| self.take(step));
+        }
+        panic!("the planner does not settle: {:?}", self.taken.last());
+    }
+
+    fn node_at(&self, address: SocketAddr) -> Option<usize> {
+        self.running.iter().find(|(_, at)| **at == address).map(|(member, _)| self.volumes[member])
+    }
+
+    fn world(&self) -> World {
+        let member = |(&member, &address)| {
+            let answer =
+                || Process::Answering(Box::new(self.report(self.volumes[&member], address)));
+            let process = self.shown_as.get(&member).cloned().unwrap_or_else(answer);
+            let (host, is_outdated) =
+                (Some(format!("host-{}", member / 2)), self.outdated.contains(&member));
+            (MemberId(member), Member { process, host, is_outdated })
+        };
+        World { name: "demo".into(), members: self.running.iter().map(member).collect() }
+    }
+
+    fn report(&self, id: usize, address: SocketAddr) -> Report {
+        let line = |(&other, &at): (&usize, &SocketAddr)| {
+            let Node { slots, primary, epoch, .. } = &self.nodes[other];
+            let flag = match self.node_at(at) {
+                _ if other == id => "myself",
+                found if found == Some(other) => "noflags",
+                _ => "fail",
+            };
+            let primary = primary.map_or("-".into(), |primary| primary.to_string());
+            format!("{other} {at}@1 {flag} {primary} 0 0 {epoch} connected {slots}\n")
+        };
+        let node = &self.nodes[id];
+        let text: String = node.known.iter().chain([(&id, &address)]).map(line).collect();
+        let (view, keys) = (text.parse().unwrap(), node.keys);
+        Report { address, view, is_serving: true, is_synced: true, offset: keys, keys }
+    }
+
+    fn take(&mut self, step: Step) {
+        self.taken.push(step.clone());
+        match step {
+            Step::Start(MemberId(member)) => {
+                self.starts += 1;
+                self.running.insert(member, ([127, 0, 0, 1], self.starts).into());
+                self.volumes.entry(member).or_insert_with(|| {
+                    self.nodes.push(Node::default());
+                    self.nodes.len() - 1
+                });
+            }
+            Step::Stop(MemberId(member)) => {
+                self.outdated.remove(&member);
+                self.shown_as.remove(&member);
+                self.running.remove(&member);
+                if !self.goal.is_durable {
+                    self.lose(member);
+                }
+            }
+            Step::Tell(MemberId(member), command) => self.obey(member, command),
+        }
+    }
+
+    fn obey(&mut self, member: u32, command: Command) {
+        let index = |id: NodeId| id.to_string().parse::<usize>().unwrap();
+        match command {
+            Command::SetConfigEpoch(epoch) => self.node(member).epoch = epoch,
+            Command::AddSlots(slots) => self.node(member).slots = slots,
+            Command::Meet(address) => {
+                let other = self.node_at(address).unwrap();
+                self.node(member).known.insert(other, address);
+                self.nodes[other].known.insert(self.volumes[&member], self.running[&member]);
+            }
+            Command::Replicate(id) => {
+                let primary = index(id);
+                self.node(member).keys = self.nodes[primary].keys;
+                self.node(member).primary = Some(primary);
+            }
+            Command::Forget(id) => drop(self.node(member).known.remove(&index(id))),
+            Command::Failover | Command::Takeover => self.promote(member),
+        }
+    }
+}
