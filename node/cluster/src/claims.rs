@@ -1,0 +1,233 @@
+//! Roles and slots: whose claim wins, and what this node does when its shard loses.
+
+use std::sync::Arc;
+
+use slotwise_slot::SlotSet;
+use tracing::{info, warn};
+
+use crate::context::Context;
+use crate::wire::{Body, Claim, Header, NodeFlags};
+use crate::{Effect, Epoch, LinkId, NodeId, Role};
+
+/// Takes in the role and the slots that a heartbeat gives for its sender.
+pub(crate) fn learn(cx: &mut Context, link: LinkId, header: &Header) {
+    let no_failover = header.flags.has(NodeFlags::NO_FAILOVER);
+    if std::mem::replace(&mut cx.view[header.sender].no_failover, no_failover) != no_failover {
+        cx.changed();
+    }
+    match header.primary {
+        Some(primary) if primary == header.sender => return,
+        Some(primary) => learn_replica(cx, header, primary),
+        None if header.flags.has(NodeFlags::REPLICA) => return,
+        None => learn_primary(cx, &claim_of(header.sender, header)),
+    }
+    correct(cx, link, header);
+}
+
+/// Takes in an UPDATE, which is one node's word about another.
+pub(crate) fn learn_update(cx: &mut Context, claim: &Claim) {
+    let newer = cx.view.get(claim.owner).is_some_and(|owner| owner.config_epoch < claim.epoch);
+    if newer && claim.owner != cx.view.my_id() {
+        learn_primary(cx, claim);
+    }
+}
+
+fn claim_of(owner: NodeId, header: &Header) -> Claim {
+    Claim { owner, epoch: header.config_epoch, slots: header.slots.clone() }
+}
+
+fn learn_replica(cx: &mut Context, header: &Header, primary: NodeId) {
+    let sender = &cx.view[header.sender];
+    let id = sender.id;
+    if sender.primary() == Some(primary) {
+        return;
+    }
+    if cx.view.slots.is_owner(id) {
+        // Two links carry a member's packets, so one from before its election can come after it.
+        if header.config_epoch < sender.config_epoch && !cx.view.slots.is_owner(primary) {
+            return;
+        }
+        // It names its successor, which saves its slots from being unowned until we hear that one.
+        learn_update(cx, &claim_of(primary, header));
+        cx.view.slots.release(&cx.view.slots.of(id).clone());
+    }
+    cx.view.set_role(id, Role::Replica(Some(primary)));
+    cx.changed();
+    let myself = cx.view.myself();
+    if myself.primary() == Some(id) && primary != myself.id && cx.view.get(primary).is_some() {
+        // Nobody replicates a replica.
+        follow(cx, primary);
+    }
+}
+
+fn learn_primary(cx: &mut Context, claim: &Claim) {
+    let id = claim.owner;
+    if !cx.view[id].is_primary() {
+        cx.view.set_role(id, Role::Primary);
+        cx.changed();
+    }
+    if claim.epoch > cx.view[id].config_epoch {
+        cx.view[id].config_epoch = claim.epoch;
+        cx.view.current_epoch = cx.view.current_epoch.max(claim.epoch);
+        cx.changed();
+    }
+    let held = cx.view.slots.of(id).clone();
+    if claim.epoch == cx.view[id].config_epoch
+        && (held != claim.slots || !cx.view.disowned.is_empty())
+    {
+        let disowned = cx.view.disowned.difference(&held);
+        cx.view.disowned = disowned.union(&held.difference(&claim.slots));
+    }
+    if held != claim.slots {
+        contest(cx, claim, &claim.slots.difference(&held));
+    }
+    cx.view.slots.share(id, &claim.slots);
+
+    // Our shard has a new primary, and we missed the moment when it took the slots.
+    let leader = cx.view.leader_of(cx.view.myself());
+    if leader.id != id
+        && leader.shard == cx.view[id].shard
+        && leader.config_epoch < claim.epoch
+        && !cx.view.slots.is_owner(leader.id)
+        && cx.view.slots.is_owner(id)
+    {
+        follow(cx, id);
+    }
+}
+
+/// Gives the claimant each of `slots` for which it has the better claim.
+fn contest(cx: &mut Context, claim: &Claim, slots: &SlotSet) {
+    for (owner, part) in cx.view.slots.split(slots) {
+        let owner = owner.map(|owner| &cx.view[owner]);
+        let succeeds = owner.is_some_and(|owner| owner.shard == cx.view[claim.owner].shard);
+        let mut won = match owner {
+            Some(owner) if owner.config_epoch >= claim.epoch => {
+                part.intersection(&cx.view.disowned)
+            }
+            _ => part,
+        };
+        // An import is closed by hand. Only a failover at its source may change the owner.
+        for &slot in cx.view.importing.keys().filter(|_| !succeeds) {
+            won.remove(slot);
+        }
+        if won.is_empty() {
+            continue;
+        }
+        let loser = owner.map(|owner| owner.id);
+        cx.view.assign(&won, claim.owner);
+        cx.changed();
+        if let Some(loser) = loser {
+            lost(cx, loser, claim, won, succeeds);
+        }
+    }
+}
+
+fn lost(cx: &mut Context, loser: NodeId, claim: &Claim, slots: SlotSet, succeeds: bool) {
+    let emptied = !cx.view.slots.is_owner(loser);
+    let moved_by_hand = cx.view.migrating.keys().any(|&slot| slots.contains(slot));
+    if emptied && succeeds {
+        // A slot move carries on with the successor.
+        let ends = cx.view.migrating.values_mut().chain(cx.view.importing.values_mut());
+        ends.filter(|end| **end == loser).for_each(|end| *end = claim.owner);
+    }
+    if loser != cx.view.leader_of(cx.view.myself()).id {
+        return;
+    }
+    // Redis 7.0 names no shards, but a successor claims just what its primary had.
+    let failover = succeeds || *claim.slots == slots && slots.len() > 1 && !moved_by_hand;
+    if emptied && (failover || cx.config.allow_replica_migration) {
+        follow(cx, claim.owner);
+    } else if loser == cx.view.my_id() {
+        info!("Node {} has taken {} of this node's slots", claim.owner, slots.len());
+        cx.view.migrating.retain(|&slot, _| !slots.contains(slot));
+        cx.effect(Effect::DropSlots(slots));
+        cx.commit();
+    }
+}
+
+/// The owners whose claim to any of `slots` is newer than `epoch`.
+pub(crate) fn newer_owners(cx: &Context, claimant: NodeId, header: &Header) -> Vec<NodeId> {
+    let held = cx.view.slots.of(claimant);
+    if *held == header.slots {
+        return Vec::new();
+    }
+    let contested = header.slots.difference(held).difference(&cx.view.disowned);
+    let owners = cx.view.slots.split(&contested).into_iter().filter_map(|(owner, _)| owner);
+    owners.filter(|&owner| cx.view[owner].config_epoch > header.config_epoch).collect()
+}
+
+/// Tells a sender with a stale claim who has its slots now.
+pub(crate) fn correct(cx: &mut Context, link: LinkId, header: &Header) {
+    for owner in newer_owners(cx, header.primary.unwrap_or(header.sender), header) {
+        if owner != header.sender {
+            let slots = Arc::new(cx.view.slots.of(owner).difference(&cx.view.disowned));
+            let epoch = cx.view[owner].config_epoch;
+            cx.send_on(link, Body::Update(Claim { owner, epoch, slots }));
+        }
+    }
+}
+
+/// Of two primaries with one config epoch, the one with the smaller id takes a new one.
+pub(crate) fn resolve_collision(cx: &mut Context, header: &Header) {
+    let myself = cx.view.myself();
+    let epoch = myself.config_epoch;
+    if !myself.is_primary() || header.primary.is_some() {
+        return;
+    }
+    if header.config_epoch != epoch || header.sender < myself.id {
+        return;
+    }
+    // When many collide, as in a new cluster, each skips ahead by its rank so as not to meet again.
+    let rivals = cx.view.peers().iter().filter(|p| p.is_primary() && p.config_epoch == epoch);
+    let rank = rivals.filter(|rival| rival.id < myself.id).count();
+    take_epoch(cx, cx.view.current_epoch.plus(1 + rank as u64));
+    // Without slots, nothing depends on the epoch yet.
+    cx.pending.announce |= cx.view.is_voter();
+}
+
+/// Takes an epoch above all others without a vote, unless this node has it already.
+pub(crate) fn bump_epoch(cx: &mut Context) -> bool {
+    let (mine, highest) = (cx.view.myself().config_epoch, cx.view.highest_epoch());
+    let shared = cx.view.peers().iter().any(|peer| peer.config_epoch == mine);
+    let needed = mine == Epoch(0) || mine != highest || shared;
+    if needed {
+        take_epoch(cx, highest.plus(1));
+        cx.pending.announce = true;
+    }
+    needed
+}
+
+pub(crate) fn take_epoch(cx: &mut Context, epoch: Epoch) {
+    cx.view.myself_mut().config_epoch = epoch;
+    cx.view.current_epoch = cx.view.current_epoch.max(epoch);
+    cx.commit();
+}
+
+/// Makes this node, which owns no slots, a replica of `primary`.
+pub(crate) fn follow(cx: &mut Context, primary: NodeId) {
+    let myself = cx.view.myself();
+    if myself.primary() == Some(primary) {
+        return;
+    }
+    info!("Following node {primary} at {}", cx.view[primary].address);
+    if cx.view.shard_of(myself) != cx.view[primary].shard {
+        cx.pending.shard_changed = true;
+        cx.replication.changed_shard();
+    } else if myself.is_primary() {
+        cx.replication.stepped_down(cx.now);
+    }
+    cx.view.set_role(cx.view.my_id(), Role::Replica(Some(primary)));
+    cx.view.migrating.clear();
+    cx.view.importing.clear();
+    cx.commit_and_announce();
+}
+
+/// Makes this replica the owner of its primary's slots.
+pub(crate) fn succeed(cx: &mut Context, primary: NodeId) {
+    let (me, epoch) = (cx.view.my_id(), cx.view.myself().config_epoch);
+    warn!("Taking over from node {primary} in epoch {epoch}");
+    cx.view.set_role(me, Role::Primary);
+    let slots = cx.view.slots.of(primary).clone();
+    cx.view.assign(&slots, me);
+    cx.commit_and_announce();
+}

@@ -1,0 +1,205 @@
+//! What every part of the protocol works on: the view, the links, the clock and the output.
+
+use std::collections::BTreeMap;
+
+use crate::replication::Replication;
+use crate::wire::{Body, Header, Mark, Message, NodeFlags};
+use crate::{
+    Action, Config, Direction, Effect, Health, Link, LinkId, Member, NodeId, Output, Random, Time,
+    Traffic, View, links::Links,
+};
+
+pub(crate) struct Context {
+    pub config: Config,
+    pub view: View,
+    pub links: Links,
+    pub replication: Replication,
+    pub random: Random,
+    pub now: Time,
+    /// Forgotten ids, and until when gossip may not bring each back.
+    pub bans: BTreeMap<NodeId, Time>,
+    pub stance: Stance,
+    pub pending: Pending,
+    pub output: Output,
+    pub sent: Traffic,
+    /// When [`Cluster::poll`](crate::Cluster::poll) is next due.
+    pub wake: Time,
+}
+
+/// What the parts have decided that the headers of our messages must tell.
+#[derive(Debug, Default)]
+pub(crate) struct Stance {
+    pub cluster_ok: bool,
+    pub loading: bool,
+    pub leaving: bool,
+    /// The replica for which writes are paused, and the offset at which they stopped.
+    pub paused_for: Option<(NodeId, u64)>,
+}
+
+/// Consequences that are gathered over a batch of events and drawn once.
+#[derive(Debug, Default)]
+pub(crate) struct Pending {
+    /// The view changed. Losing the change in a crash would be like never having heard of it.
+    pub changed: bool,
+    /// This node made a promise, which must be on disk before anyone hears of it.
+    pub committed: bool,
+    /// Everyone should hear of this node's new state.
+    pub announce: bool,
+    /// The next `Follow` effect is for another shard's data.
+    pub shard_changed: bool,
+}
+
+impl Context {
+    pub fn changed(&mut self) {
+        self.pending.changed = true;
+    }
+
+    pub fn commit(&mut self) {
+        self.pending.changed = true;
+        self.pending.committed = true;
+    }
+
+    pub fn commit_and_announce(&mut self) {
+        self.commit();
+        self.pending.announce = true;
+    }
+
+    pub fn effect(&mut self, effect: Effect) {
+        self.output.effects.push(effect);
+    }
+
+    /// Whether `time` has come. If not, makes sure of a poll when it does.
+    pub fn reached(&mut self, time: Time) -> bool {
+        if self.now < time {
+            self.wake = self.wake.min(time);
+        }
+        self.now >= time
+    }
+
+    /// The offset that peers are told. A replica without a whole copy must rank last.
+    pub fn offset(&self) -> u64 {
+        let counts = self.view.myself().is_primary() || self.replication.has_copy();
+        if counts { self.replication.offset() } else { 0 }
+    }
+
+    pub fn mark(&self) -> Mark {
+        let replica = !self.view.myself().is_primary() && !self.stance.loading;
+        Mark {
+            identity: self.config.identity,
+            has_copy: replica && self.replication.has_copy(),
+            linked: replica && self.replication.is_linked(),
+            loading: self.stance.loading,
+            leaving: self.stance.leaving,
+        }
+    }
+
+    pub fn header(&self) -> Header {
+        let myself = self.view.myself();
+        let leader = self.view.leader_of(myself);
+        Header {
+            sender: myself.id,
+            address: self.config.address,
+            flags: flags_of(myself).with(NodeFlags::MYSELF, true),
+            primary: myself.primary(),
+            current_epoch: self.view.current_epoch,
+            config_epoch: leader.config_epoch,
+            slots: self.view.slots.of(leader.id).clone(),
+            offset: self.offset(),
+            cluster_down: !self.stance.cluster_ok,
+            paused: false,
+            manual: false,
+            understands_extensions: true,
+            mark: Some(self.mark()),
+        }
+    }
+
+    pub fn send_on(&mut self, link: LinkId, body: Body) {
+        let Some(recipient) = self.links.get(link).map(|link| link.member) else { return };
+        let mut header = self.header();
+        // Only the chosen replica is told, so that a second one cannot join the same failover.
+        if let Some((replica, offset)) = self.stance.paused_for
+            && recipient == Some(replica)
+        {
+            header.paused = true;
+            header.offset = offset;
+        }
+        self.send_message(link, Message { header, body });
+    }
+
+    pub fn send_message(&mut self, link: LinkId, message: Message) {
+        self.sent.count(message.body.kind(), 1);
+        self.output.actions.push(Action::Send { link, message: Box::new(message) });
+    }
+
+    /// Returns whether there was a link to send on.
+    pub fn send_to(&mut self, id: NodeId, body: Body) -> bool {
+        let link = self.view.get(id).and_then(|member| self.link_to(member));
+        link.map(|link| self.send_on(link, body)).is_some()
+    }
+
+    pub fn broadcast(&mut self, body: &Body) {
+        for (_, link) in self.connected_peers() {
+            self.send_on(link, body.clone());
+        }
+    }
+
+    /// Our link to a member, once it has connected.
+    pub fn link_to(&self, member: &Member) -> Option<LinkId> {
+        member.contact.outbound.filter(|&id| self.links.get(id).is_some_and(|l| l.peer.is_some()))
+    }
+
+    pub fn connected_peers(&self) -> Vec<(NodeId, LinkId)> {
+        let peers = self.view.peers().iter().filter(|peer| peer.handshake.is_none());
+        peers.filter_map(|peer| Some((peer.id, self.link_to(peer)?))).collect()
+    }
+
+    pub fn dial(&mut self, id: NodeId, by_hostname: bool) {
+        let link = self.links.open(Link {
+            direction: Direction::Outbound { by_hostname },
+            member: Some(id),
+            peer: None,
+            created: self.now,
+            active: self.now,
+        });
+        let member = &mut self.view[id];
+        member.contact.outbound = Some(link);
+        member.contact.dials = member.contact.dials.saturating_add(1);
+        // Whoever answers may be another program than before.
+        member.contact.mark = member.contact.mark.filter(|_| member.contact.inbound.is_some());
+        let host = if by_hostname { &member.hostname } else { member.address.host.as_str() };
+        let (host, port) = (host.to_owned(), member.address.bus_port);
+        self.output.actions.push(Action::Connect { link, host, port });
+    }
+
+    pub fn close(&mut self, link: LinkId) {
+        if self.detach(link).is_some() {
+            self.output.actions.push(Action::Close(link));
+        }
+    }
+
+    /// Forgets a link that has ended.
+    pub fn detach(&mut self, id: LinkId) -> Option<Link> {
+        let link = self.links.remove(id)?;
+        if let Some(member) = link.member.and_then(|member| self.view.get_mut(member)) {
+            member.contact.outbound.take_if(|link| *link == id);
+            member.contact.inbound.take_if(|link| *link == id);
+        }
+        Some(link)
+    }
+
+    pub fn remove_member(&mut self, id: NodeId) {
+        let contact = self.view.remove(id).contact;
+        for link in contact.outbound.into_iter().chain(contact.inbound) {
+            self.close(link);
+        }
+        self.changed();
+    }
+}
+
+/// Never includes a capability: a stock server believes gossiped flags as they come.
+pub(crate) fn flags_of(member: &Member) -> NodeFlags {
+    (if member.is_primary() { NodeFlags::PRIMARY } else { NodeFlags::REPLICA })
+        .with(NodeFlags::SUSPECTED, member.health == Health::Suspected)
+        .with(NodeFlags::FAILED, member.is_failed())
+        .with(NodeFlags::NO_FAILOVER, member.no_failover)
+}

@@ -1,0 +1,139 @@
+//! Manual failover: the primary pauses its writes, the replica catches up, and then it stands.
+
+use tracing::{info, warn};
+
+use crate::context::Context;
+use crate::wire::{Body, Header};
+use crate::{Effect, Millis, NodeId, Time, heartbeat};
+
+/// How long the replica tries.
+const TIMEOUT: Millis = 5000;
+/// The pause outlasts the attempt, so that no write is taken while the replica can still win.
+const PAUSE: Millis = 2 * TIMEOUT;
+
+/// The replica's side.
+#[derive(Debug, Default)]
+pub(crate) struct ManualFailover {
+    attempt: Option<Attempt>,
+}
+
+#[derive(Debug)]
+struct Attempt {
+    primary: NodeId,
+    deadline: Time,
+    stage: Stage,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Stage {
+    /// The request waits for a link to the primary.
+    Unsent,
+    Asked,
+    /// The primary has paused at this offset.
+    CatchingUp(u64),
+    Forced,
+}
+
+impl ManualFailover {
+    /// A second request joins the attempt that is under way.
+    pub fn start(&mut self, cx: &Context, primary: NodeId, forced: bool) {
+        if forced || self.attempt.as_ref().is_none_or(|attempt| attempt.primary != primary) {
+            info!("Starting a manual failover of node {primary}");
+            let stage = if forced { Stage::Forced } else { Stage::Unsent };
+            self.attempt = Some(Attempt { primary, deadline: cx.now + TIMEOUT, stage });
+        }
+    }
+
+    pub fn is_running(&self) -> bool {
+        self.attempt.is_some()
+    }
+
+    pub fn hear(&mut self, header: &Header) {
+        if let Some(attempt) = &mut self.attempt
+            && header.paused
+            && header.sender == attempt.primary
+            && matches!(attempt.stage, Stage::Asked | Stage::CatchingUp(_))
+        {
+            attempt.stage = Stage::CatchingUp(header.offset);
+        }
+    }
+
+    /// Returns whether the replica may stand.
+    pub fn advance(&mut self, cx: &mut Context) -> bool {
+        self.attempt.take_if(|attempt| cx.view.myself().primary() != Some(attempt.primary));
+        if let Some(attempt) = self.attempt.take_if(|attempt| cx.reached(attempt.deadline)) {
+            warn!("The manual failover of node {} timed out", attempt.primary);
+        }
+        let Some(attempt) = &mut self.attempt else { return false };
+        if attempt.stage == Stage::Unsent && cx.send_to(attempt.primary, Body::PauseRequest) {
+            attempt.stage = Stage::Asked;
+        }
+        match attempt.stage {
+            Stage::Unsent | Stage::Asked => false,
+            Stage::CatchingUp(offset) => cx.mark().has_copy && cx.offset() >= offset,
+            Stage::Forced => true,
+        }
+    }
+}
+
+/// The primary's side.
+#[derive(Debug, Default)]
+pub(crate) struct WritePause {
+    current: Option<Pause>,
+}
+
+#[derive(Debug)]
+struct Pause {
+    replica: NodeId,
+    since: Time,
+    last_told: Time,
+}
+
+impl WritePause {
+    /// The replica whose attempt may still succeed.
+    pub fn replica(&self, cx: &Context) -> Option<NodeId> {
+        let pause = self.current.as_ref().filter(|pause| cx.now.since(pause.since) < TIMEOUT)?;
+        cx.view.get(pause.replica).filter(|replica| !replica.contact.gone).map(|replica| replica.id)
+    }
+
+    pub fn request(&mut self, cx: &mut Context, request: &Header) {
+        let replica = request.sender;
+        if !cx.view.myself().is_primary() || request.primary != Some(cx.view.my_id()) {
+            return;
+        }
+        if let Some(first) = self.replica(cx).filter(|&first| first != replica) {
+            info!("Ignoring the manual failover of node {replica}: node {first} asked first");
+            return;
+        }
+        info!("Pausing writes for the manual failover of node {replica}");
+        self.current = Some(Pause { replica, since: cx.now, last_told: Time::ZERO });
+        cx.stance.paused_for = None;
+        cx.effect(Effect::PauseWrites(PAUSE));
+    }
+
+    /// The data side has stopped writing at this offset.
+    pub fn confirm(&mut self, cx: &mut Context, offset: u64) {
+        if let (Some(replica), Some(pause)) = (self.replica(cx), &mut self.current) {
+            cx.stance.paused_for = Some((replica, offset));
+            pause.last_told = Time::ZERO;
+        }
+    }
+
+    /// Runs after a change of role has been given to the data side, so that the writes that were
+    /// held are redirected and not executed.
+    pub fn advance(&mut self, cx: &mut Context) {
+        // An offset offered late in the pause could start an election that outlasts it.
+        if self.replica(cx).is_none() {
+            cx.stance.paused_for = None;
+        }
+        let Some(pause) = &mut self.current else { return };
+        if !cx.view.myself().is_primary() || cx.reached(pause.since + PAUSE) {
+            self.current = None;
+            cx.stance.paused_for = None;
+            cx.effect(Effect::Unpause);
+        } else if cx.stance.paused_for.is_some() && cx.reached(pause.last_told + 100) {
+            pause.last_told = cx.now;
+            heartbeat::ping(cx, pause.replica);
+        }
+    }
+}

@@ -1,0 +1,8 @@
+//! The ways in which a replica replaces its primary, or finds another.
+
+pub(crate) mod election;
+pub(crate) mod handover;
+pub(crate) mod manual;
+pub(crate) mod migration;
+pub(crate) mod recovery;
+pub(crate) mod voter;

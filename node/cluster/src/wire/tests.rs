@@ -1,0 +1,130 @@
+//! The layout against fixed offsets, and the parser against anything.
+
+use proptest::collection::vec;
+use proptest::option;
+use proptest::prelude::*;
+use slotwise_slot::Slot;
+
+use super::*;
+use crate::{Host, Random};
+
+fn id() -> impl Strategy<Value = NodeId> {
+    any::<u64>().prop_map(|seed| NodeId::random(&mut Random::from_seed(seed)))
+}
+
+fn slots() -> impl Strategy<Value = Arc<SlotSet>> {
+    vec(0..16384, 0..9)
+        .prop_map(|slots| Arc::new(slots.into_iter().filter_map(Slot::new).collect()))
+}
+
+prop_compose! {
+    fn address()(ip in option::of(any::<std::net::IpAddr>()), ports: [u16; 3]) -> Address {
+        let [port, bus_port, secondary_port] = ports;
+        Address { host: ip.map_or(Host::UNKNOWN, Host::from), port, bus_port, secondary_port }
+    }
+}
+
+prop_compose! {
+    fn header()(
+        sender in id(), address in address(), primary in option::of(id()), slots in slots(),
+        flags: u16, numbers: [u64; 3], bits: [bool; 8], name in "[a-z]{0,2}",
+    ) -> Header {
+        let [cluster_down, paused, manual, marked, has_copy, linked, loading, leaving] = bits;
+        let mark = Mark { identity: Identity::of(&name), has_copy, linked, loading, leaving };
+        Header {
+            sender, address, primary, slots, cluster_down, paused, manual,
+            flags: NodeFlags(flags),
+            current_epoch: Epoch(numbers[0]),
+            config_epoch: Epoch(numbers[1]),
+            offset: numbers[2],
+            understands_extensions: true,
+            mark: marked.then_some(mark),
+        }
+    }
+}
+
+prop_compose! {
+    fn gossip()(id in id(), address in address(), flags: u16, times: [u32; 2]) -> Gossip {
+        let [ping_sent, pong_received] = times;
+        Gossip { id, ping_sent, pong_received, address, flags: NodeFlags(flags) }
+    }
+}
+
+prop_compose! {
+    fn heartbeat()(
+        gossip in vec(gossip(), 0..4), hostname in "[a-z.]{0,17}", human_name in "[a-z]{0,9}",
+        forgotten in vec((id(), any::<u64>()), 0..3), shard in option::of(id()),
+    ) -> Heartbeat {
+        let shard = shard.map(ShardId);
+        Heartbeat { gossip, extensions: Extensions { hostname, human_name, forgotten, shard } }
+    }
+}
+
+fn message() -> impl Strategy<Value = Message> {
+    let body = prop_oneof![
+        heartbeat().prop_map(Body::Ping),
+        heartbeat().prop_map(Body::Pong),
+        heartbeat().prop_map(Body::Meet),
+        id().prop_map(Body::Fail),
+        any::<(Vec<u8>, Vec<u8>, bool)>().prop_map(|(channel, message, sharded)| {
+            Body::Publish(Publication { channel, message, sharded })
+        }),
+        (id(), any::<u64>(), slots()).prop_map(|(owner, epoch, slots)| {
+            Body::Update(Claim { owner, epoch: Epoch(epoch), slots })
+        }),
+        prop::sample::select(vec![Body::VoteRequest, Body::Vote, Body::PauseRequest]),
+        prop::sample::select(vec![Body::TakeOver, Body::ForeignModule]),
+    ];
+    (header(), body).prop_map(|(header, body)| Message { header, body })
+}
+
+proptest! {
+    #[test]
+    fn a_message_survives_the_wire(message in message()) {
+        let bytes = message.encode();
+        prop_assert_eq!(frame_length(&bytes), Ok(Some(bytes.len())));
+        prop_assert_eq!(Message::decode(&bytes), Ok(message));
+    }
+
+    #[test]
+    fn fields_lie_where_redis_puts_them(header in header()) {
+        let bytes = Message { header: header.clone(), body: Body::Vote }.encode();
+        prop_assert_eq!(bytes.len(), HEADER_LENGTH);
+        prop_assert_eq!(&bytes[12..14], [0, 6]);
+        prop_assert_eq!(&bytes[32..40], header.offset.to_be_bytes());
+        prop_assert_eq!(&bytes[40..80], header.sender.as_bytes());
+        prop_assert_eq!(&bytes[2168..2214], header.address.host.field());
+        prop_assert_eq!(&bytes[2248..2250], header.address.bus_port.to_be_bytes());
+        prop_assert_eq!(bytes[2253] & 1 == 1, header.paused);
+    }
+
+    #[test]
+    fn a_message_of_the_wrong_length_is_refused(message in message(), cut: prop::sample::Index) {
+        let mut bytes = message.encode();
+        prop_assert_eq!(Message::decode(&bytes[..cut.index(bytes.len())]), Err(BadMessage::Length));
+        bytes.push(0);
+        prop_assert_eq!(Message::decode(&bytes), Err(BadMessage::Length));
+    }
+
+    #[test]
+    fn damage_gives_an_error_or_a_sound_message(
+        message in message(), damage in vec((0..400usize, any::<u8>(), any::<bool>()), 1..6),
+    ) {
+        let mut bytes = message.encode();
+        for (distance, byte, from_end) in damage {
+            let at = if from_end { bytes.len() - 1 - distance } else { distance % 80 };
+            bytes[at] = byte;
+        }
+        if let Ok(read) = Message::decode(&bytes) {
+            prop_assert_eq!(Message::decode(&read.encode()), Ok(read));
+        }
+    }
+}
+
+#[test]
+fn other_protocols_are_told_from_their_first_bytes() {
+    assert_eq!(frame_length(b"RC"), Ok(None));
+    assert_eq!(frame_length(b"*1"), Err(BadFrame::Signature));
+    assert_eq!(frame_length(b"RCmb\0\0\0\x10\0\x01\0\0\0\0"), Err(BadFrame::Length(16)));
+    assert_eq!(frame_length(b"RCmb\x10\0\0\0\0\x01\0\0\0\0"), Err(BadFrame::Length(1 << 28)));
+}
