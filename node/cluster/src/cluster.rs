@@ -338,6 +338,7 @@ impl Cluster {
         }
         if pending.committed || self.save_at.is_some_and(|at| cx.reached(at)) {
             self.save_at = None;
+            cx.output.binding = pending.committed;
             cx.output.save = Some(nodes_conf::write(&cx.view));
         }
         std::mem::take(&mut cx.output)

@@ -8,8 +8,10 @@ use crate::{Host, LinkId, Millis, NodeId};
 #[derive(Debug, Default)]
 #[must_use]
 pub struct Output {
-    /// The new text of `nodes.conf`. It must be on disk before any of the rest is acted on.
+    /// The new text of `nodes.conf`.
     pub save: Option<String>,
+    /// The text holds a promise, such as a vote. No message may leave until it is on disk.
+    pub binding: bool,
     pub actions: Vec<Action>,
     pub effects: Vec<Effect>,
     /// Whether [`Cluster::routing`](crate::Cluster::routing) may differ from the last one.

@@ -1,0 +1,165 @@
+//! Runs the cluster protocol over real sockets and `nodes.conf`.
+//!
+//! The bus has a thread of its own, so that it beats while a script or a load holds the data
+//! thread. The data side talks to it through a [`Bus`] and hears from it through [`Effect`]s:
+//!
+//! 1. [`Bus::start`], before reading the data files. Then [`Bus::report`] their offset, if they had
+//!    one, and call [`Bus::loaded`].
+//! 2. Keep the latest [`Bus::routing`]. When [`Bus::routing_version`] differs from the one read
+//!    just before it, fetch it again and carry out every waiting effect before the next command.
+//!    A routing and its effects appear together: whoever sees one can get the other.
+//! 3. [`Bus::report`] whenever the replication status changes.
+//! 4. On SIGTERM, keep carrying out effects while awaiting [`Bus::hand_over`].
+
+mod command;
+mod config;
+mod driver;
+mod effect;
+mod link;
+mod listen;
+mod queue;
+mod store;
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::{io, thread};
+
+use slotwise_cluster::nodes_conf::ParseError;
+use slotwise_cluster::wire::Publication;
+pub use slotwise_cluster::{
+    Access, HandoverOutcome, Host, KeyCounts, NodeId, Primary, Redirect, ReplicationStatus,
+    Routing, SlotData,
+};
+use slotwise_resp::Reply;
+use slotwise_settings::Settings;
+use tokio::sync::{mpsc, oneshot};
+
+use crate::driver::Driver;
+pub use crate::effect::{Delivery, Effect};
+use crate::store::Store;
+
+#[derive(Debug, thiserror::Error)]
+pub enum StartError {
+    #[error("the port {0} leaves no room for the cluster bus 10000 above it: set cluster-port")]
+    NoBusPort(u16),
+    #[error("cannot listen for the cluster bus on {address} port {port}: {source}")]
+    Listen { address: String, port: u16, source: io::Error },
+    #[error("another node is using {0}: give each node its own dir or cluster-config-file")]
+    Locked(PathBuf),
+    #[error("cannot use {0}: {1}")]
+    File(PathBuf, io::Error),
+    #[error("{0} is damaged: {1}. Restore it, or delete it to start as a new node")]
+    Damaged(PathBuf, ParseError),
+    #[error("cannot start the cluster bus: {0}")]
+    System(#[from] io::Error),
+}
+
+/// The data side's handle. Dropping it stops the bus and closes its sockets.
+pub struct Bus {
+    driver: Arc<Driver>,
+    thread: Option<(oneshot::Sender<()>, thread::JoinHandle<()>)>,
+}
+
+impl Bus {
+    /// Locks and reads `cluster-config-file` in `dir`, listens, and starts the thread.
+    pub fn start(
+        settings: &Settings,
+    ) -> Result<(Bus, mpsc::UnboundedReceiver<Effect>), StartError> {
+        let port = config::bus_port(settings).ok_or(StartError::NoBusPort(settings.port))?;
+        let (store, view) =
+            Store::open(Path::new(&settings.dir).join(&settings.cluster_config_file))?;
+        let listeners = listen::bind_all(&settings.bind, port)?;
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        let (effects, receiver) = mpsc::unbounded_channel();
+        let path = store.path().to_owned();
+        let driver = Driver::new(settings, store, view, runtime.handle().clone(), effects);
+        if let Err(error) = driver.flush() {
+            runtime.shutdown_background();
+            return Err(StartError::File(path, error));
+        }
+        for listener in listeners {
+            runtime.spawn(listen::accept(driver.clone(), listener));
+        }
+        runtime.spawn(driver.clone().run());
+
+        let (stop, stopped) = oneshot::channel();
+        let thread = thread::Builder::new().name("cluster-bus".into()).spawn(move || {
+            let _ = runtime.block_on(stopped);
+            // A name lookup may be stuck, and is not worth waiting for.
+            runtime.shutdown_background();
+        })?;
+        Ok((Bus { driver, thread: Some((stop, thread)) }, receiver))
+    }
+
+    /// Applies changed settings. They show in [`routing`](Self::routing) when this returns.
+    pub fn reconfigure(&self, settings: &Settings) {
+        self.driver.reconfigure(settings);
+    }
+
+    /// The data files have been read, or there were none. Until this call the node neither serves
+    /// slots that it started with nor stands for election. A primary without data then goes on
+    /// refusing clients and replicas until a replica has taken over, or all are found empty.
+    pub fn loaded(&self, has_data: bool) {
+        self.driver.update(|cluster, now| cluster.loaded(has_data, now));
+        // The driver logs a failure to save, and tries again.
+        let _ = self.driver.flush();
+    }
+
+    pub fn routing(&self) -> Arc<Routing> {
+        self.driver.routing()
+    }
+
+    /// Rises whenever [`routing`](Self::routing) changes. It is one atomic load.
+    #[inline]
+    pub fn routing_version(&self) -> u64 {
+        self.driver.routing_version()
+    }
+
+    /// Runs any CLUSTER subcommand but KEYSLOT, COUNTKEYSINSLOT and GETKEYSINSLOT. `arguments` is
+    /// the whole command, starting with the word CLUSTER. On return, a change is on disk and in
+    /// [`routing`](Self::routing), and its effects are waiting.
+    pub fn command(&self, arguments: &[&[u8]], data: &dyn SlotData, reply: &mut Reply) {
+        command::run(&self.driver, arguments, data, reply);
+    }
+
+    /// Cheap enough to call after every batch of writes: it wakes the bus only when that is
+    /// waiting for the news. A change must be reported before it is acknowledged to the primary.
+    pub fn report(&self, status: ReplicationStatus) {
+        self.driver.report(status);
+    }
+
+    /// The answer to each [`Effect::PauseWrites`]: no write runs any more, and this is the offset
+    /// after the last one.
+    pub fn paused(&self, offset: u64) {
+        self.driver.update(|cluster, now| cluster.paused(offset, now));
+    }
+
+    /// Sends a message to every other node, or to the rest of this shard.
+    pub fn publish(&self, channel: &[u8], message: &[u8], sharded: bool) {
+        let (channel, message) = (channel.to_vec(), message.to_vec());
+        self.driver.publish(Publication { channel, message, sharded });
+    }
+
+    /// Whether a peer has fallen behind. Publishers should then wait for [`Effect::Decongested`].
+    #[inline]
+    pub fn congested(&self) -> bool {
+        self.driver.queues.congested()
+    }
+
+    /// Prepares to stop. A primary gives its slots to its best replica; any node stops standing
+    /// for election. Resolves when the new primary is confirmed, there is nobody to hand over to,
+    /// or `shutdown-handover-timeout` has passed. If it fails, writes may remain paused.
+    pub fn hand_over(&self) -> impl Future<Output = HandoverOutcome> + Send + use<> {
+        let outcome = self.driver.hand_over();
+        async { outcome.await.unwrap_or(HandoverOutcome::TimedOut) }
+    }
+}
+
+impl Drop for Bus {
+    fn drop(&mut self) {
+        if let Some((stop, thread)) = self.thread.take() {
+            drop(stop);
+            let _ = thread.join();
+        }
+    }
+}

@@ -1,0 +1,132 @@
+//! One connection of the bus: dialling, reading frames and writing them.
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use slotwise_cluster::wire::{Message, frame_length};
+use slotwise_cluster::{Closure, LinkId};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::tcp::{ReadHalf, WriteHalf};
+use tokio::net::{TcpSocket, TcpStream, lookup_host};
+use tracing::debug;
+
+use crate::driver::Driver;
+use crate::queue::Queue;
+
+/// Room for a few ordinary messages. The buffer grows with what arrives, never by a stated length.
+const READ_SIZE: usize = 16 << 10;
+
+pub(crate) async fn dial(
+    driver: Arc<Driver>,
+    link: LinkId,
+    queue: Arc<Queue>,
+    host: String,
+    port: u16,
+) {
+    let talk = async {
+        let stream = connect(&driver, &host, port).await?;
+        let peer = stream.peer_addr()?.ip();
+        driver.update(|cluster, now| cluster.connected(link, peer, now));
+        converse(&driver, link, &queue, stream).await
+    };
+    run(&driver, link, &queue, talk).await;
+}
+
+pub(crate) async fn answer(driver: Arc<Driver>, stream: TcpStream) {
+    let (Ok(peer), Ok(local)) = (stream.peer_addr(), stream.local_addr()) else { return };
+    // The queue must exist before a flush on another thread can close the link.
+    let (link, queue) = driver.update(|cluster, now| {
+        let link = cluster.accepted(peer.ip(), local.ip(), now);
+        (link, driver.queues.open(link))
+    });
+    run(&driver, link, &queue, converse(&driver, link, &queue, stream)).await;
+}
+
+/// Runs a link until it fails or is closed, and then tells the protocol.
+async fn run(
+    driver: &Driver,
+    link: LinkId,
+    queue: &Queue,
+    talk: impl Future<Output = io::Result<()>>,
+) {
+    let result = tokio::select! {
+        result = talk => result,
+        () = queue.closed() => Ok(()),
+    };
+    let closure = match result {
+        Err(error) if error.kind() == io::ErrorKind::ConnectionRefused => Closure::Refused,
+        Err(error) => {
+            debug!("A link of the cluster bus ended: {error}");
+            Closure::Lost
+        }
+        Ok(()) => Closure::Lost,
+    };
+    driver.queues.close(link);
+    driver.update(|cluster, now| cluster.closed(link, closure, now));
+}
+
+async fn connect(driver: &Driver, host: &str, port: u16) -> io::Result<TcpStream> {
+    let mut outcome = Err(io::ErrorKind::NotFound.into());
+    for address in lookup_host((host, port)).await? {
+        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+        if let Some(source) = driver.source.filter(|ip| ip.is_ipv4() == address.is_ipv4()) {
+            socket.bind(SocketAddr::new(source, 0))?;
+        }
+        outcome = socket.connect(address).await;
+        if outcome.is_ok() {
+            break;
+        }
+    }
+    let stream = outcome?;
+    // With nobody on a local port, the kernel may pick that very port and connect it to itself.
+    if stream.local_addr()? == stream.peer_addr()? {
+        return Err(io::ErrorKind::ConnectionRefused.into());
+    }
+    Ok(stream)
+}
+
+async fn converse(
+    driver: &Driver,
+    link: LinkId,
+    queue: &Queue,
+    mut stream: TcpStream,
+) -> io::Result<()> {
+    stream.set_nodelay(true)?;
+    let (reader, writer) = stream.split();
+    tokio::select! {
+        result = read(driver, link, reader) => result,
+        result = write(queue, writer) => result,
+    }
+}
+
+async fn read(driver: &Driver, link: LinkId, mut socket: ReadHalf<'_>) -> io::Result<()> {
+    let mut buffer = Vec::new();
+    loop {
+        buffer.reserve(READ_SIZE);
+        if socket.read_buf(&mut buffer).await? == 0 {
+            return Ok(());
+        }
+        let mut rest = buffer.as_slice();
+        while let Some(length) = frame_length(rest).map_err(io::Error::other)?
+            && let Some(frame) = rest.split_off(..length)
+        {
+            match Message::decode(frame) {
+                Ok(message) => driver.receive(link, message).await,
+                Err(fault) => debug!("Dropping a message from the cluster bus: {fault}"),
+            }
+        }
+        buffer.drain(..buffer.len() - rest.len());
+        if buffer.is_empty() {
+            buffer.shrink_to(4 * READ_SIZE);
+        }
+        // A busy link must not keep the pongs that it has caused from being sent.
+        tokio::task::yield_now().await;
+    }
+}
+
+async fn write(queue: &Queue, mut socket: WriteHalf<'_>) -> io::Result<()> {
+    loop {
+        socket.write_all(&queue.next_batch().await).await?;
+    }
+}
