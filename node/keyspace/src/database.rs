@@ -1,0 +1,264 @@
+//! One numbered database: its entries by slot. Every change passes the open snapshots first.
+
+use std::sync::Arc;
+
+use slotwise_slot::{Slot, SlotSet};
+
+use crate::entry::{Entry, Millis, prefetch};
+use crate::key::{Key, Place};
+use crate::reclaim;
+use crate::snapshot::{Batch, Walk, Walks};
+use crate::table::{CURSOR_BITS, Table};
+
+#[derive(Default)]
+pub(crate) struct Partition {
+    table: Table,
+    volatile: u32,
+    /// The lane bits of an entry that no snapshot is owed.
+    settled: u8,
+}
+
+impl Partition {
+    pub fn owed(&self, lane: usize) -> impl Iterator<Item = &Entry> {
+        self.table.iter().filter(move |entry| (entry.lanes() ^ self.settled) >> lane & 1 == 1)
+    }
+}
+
+pub struct Database {
+    partitions: Vec<Partition>,
+    len: usize,
+    volatile: usize,
+    pub(crate) walks: Walks,
+}
+
+impl Database {
+    pub(crate) fn new(partitions: usize) -> Database {
+        let partitions = std::iter::repeat_with(Partition::default).take(partitions).collect();
+        Database { partitions, len: 0, volatile: 0, walks: Walks::default() }
+    }
+
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.len == 0
+    }
+
+    /// How many keys have a deadline.
+    pub fn volatile(&self) -> usize {
+        self.volatile
+    }
+
+    #[inline]
+    pub fn get(&self, key: Key) -> Option<&Entry> {
+        self.partitions[key.place.slot.index()].table.get(key.place.hash, key.bytes)
+    }
+
+    /// Finds an entry and renews its usage, which is no part of a snapshot's promise.
+    #[inline]
+    pub fn touch(&mut self, key: Key, renew: impl FnOnce(u32) -> u32) -> Option<&Entry> {
+        let entry =
+            self.partitions[key.place.slot.index()].table.get_mut(key.place.hash, key.bytes)?;
+        let usage = renew(entry.usage());
+        if usage != entry.usage() {
+            entry.set_usage(usage);
+        }
+        Some(entry)
+    }
+
+    /// An entry whose value may be changed through its type.
+    #[inline]
+    pub fn edit(&mut self, key: Key) -> Option<&mut Entry> {
+        let partition = &mut self.partitions[key.place.slot.index()];
+        let entry = partition.table.get_mut(key.place.hash, key.bytes)?;
+        let owed = entry.lanes() ^ partition.settled;
+        if owed != 0 {
+            self.walks.hand_over(entry, owed);
+        }
+        Some(entry)
+    }
+
+    /// Stores an entry under its key, and returns the one that it replaces.
+    #[inline]
+    pub fn insert(&mut self, key: Key, mut entry: Entry) -> Option<Entry> {
+        debug_assert_eq!(key.bytes, entry.key());
+        self.count(key.place.slot, &entry, 1);
+        if let Some(present) = self.edit(key) {
+            let old = present.replace(entry);
+            self.count(key.place.slot, &old, -1);
+            return Some(old);
+        }
+        let partition = &mut self.partitions[key.place.slot.index()];
+        entry.set_lanes(partition.settled);
+        partition.table.add(key.place.hash, entry);
+        None
+    }
+
+    pub fn remove(&mut self, key: Key) -> Option<Entry> {
+        let partition = &mut self.partitions[key.place.slot.index()];
+        let mut entry = partition.table.remove(key.place.hash, key.bytes)?;
+        let owed = entry.lanes() ^ partition.settled;
+        if owed != 0 {
+            self.walks.hand_over(&mut entry, owed);
+        }
+        self.count(key.place.slot, &entry, -1);
+        Some(entry)
+    }
+
+    pub fn set_deadline(&mut self, key: Key, deadline: Option<Millis>) {
+        if let Some(entry) = self.get(key) {
+            self.insert(key, entry.copy_as(key.bytes, deadline));
+        }
+    }
+
+    #[inline]
+    fn count(&mut self, slot: Slot, entry: &Entry, change: i32) {
+        self.len = self.len.wrapping_add_signed(change as isize);
+        if entry.is_volatile() {
+            self.volatile = self.volatile.wrapping_add_signed(change as isize);
+            let partition = &mut self.partitions[slot.index()];
+            partition.volatile = partition.volatile.wrapping_add_signed(change);
+        }
+    }
+
+    /// Empties the database at once. The entries are freed in the background.
+    pub fn clear(&mut self) {
+        self.clear_slots(&SlotSet::full());
+    }
+
+    pub fn clear_slots(&mut self, slots: &SlotSet) {
+        let mut flushed = Vec::new();
+        for (slot, partition) in Slot::all().zip(&mut self.partitions) {
+            if partition.table.len() > 0 && slots.contains(slot) {
+                self.len -= partition.table.len();
+                self.volatile -= partition.volatile as usize;
+                flushed.push(std::mem::take(partition));
+            }
+        }
+        if !flushed.is_empty() {
+            let flushed = Arc::new(flushed);
+            self.walks.hand_over_flushed(&flushed);
+            reclaim::later(flushed);
+        }
+    }
+
+    pub fn slot_len(&self, slot: Slot) -> usize {
+        self.partitions.get(slot.index()).map_or(0, |partition| partition.table.len())
+    }
+
+    pub fn slot_entries(&self, slot: Slot) -> impl Iterator<Item = &Entry> {
+        self.partitions.get(slot.index()).into_iter().flat_map(|partition| partition.table.iter())
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Entry> {
+        self.partitions.iter().flat_map(|partition| partition.table.iter())
+    }
+
+    pub fn random(&self) -> Option<&Entry> {
+        let mut rank = fastrand::usize(..self.len.max(1));
+        for partition in &self.partitions {
+            if rank < partition.table.len() {
+                return partition.table.random();
+            }
+            rank -= partition.table.len();
+        }
+        None
+    }
+
+    /// Visits about `count` entries from a cursor on, and returns the next cursor, or 0 at the
+    /// end. A walk from 0 to 0 meets every entry that was there all along.
+    pub fn scan<'a>(&'a self, cursor: u64, count: usize, visit: impl FnMut(&'a Entry)) -> u64 {
+        self.scan_where(cursor, count, |partition| partition.table.len() > 0, visit)
+    }
+
+    /// Like `scan`, but visits only entries with a deadline, and skips slots without any.
+    pub fn scan_volatile<'a>(
+        &'a self,
+        cursor: u64,
+        count: usize,
+        mut visit: impl FnMut(&'a Entry),
+    ) -> u64 {
+        let visit_volatile = |entry: &'a Entry| {
+            if entry.is_volatile() {
+                visit(entry);
+            }
+        };
+        self.scan_where(cursor, count, |partition| partition.volatile > 0, visit_volatile)
+    }
+
+    fn scan_where<'a>(
+        &'a self,
+        cursor: u64,
+        mut count: usize,
+        wanted: impl Fn(&Partition) -> bool,
+        mut visit: impl FnMut(&'a Entry),
+    ) -> u64 {
+        let (mut index, mut inner) = split_cursor(cursor);
+        while let Some(partition) = self.partitions.get(index) {
+            if !wanted(partition) {
+                inner = 0;
+            } else if count == 0 {
+                return join_cursor(index, inner);
+            } else {
+                let (words, next) = partition.table.scan(inner, count);
+                let visited = words.iter().flatten().map(&mut visit).count();
+                (count, inner) = (count.saturating_sub(visited.max(1)), next);
+            }
+            index += usize::from(inner == 0);
+        }
+        0
+    }
+
+    pub(crate) fn open_walk(&mut self, lane: usize, number: usize, slots: &SlotSet) {
+        for (slot, partition) in Slot::all().zip(&mut self.partitions) {
+            partition.settled ^= u8::from(slots.contains(slot)) << lane;
+        }
+        self.walks.0[lane] =
+            Some(Walk { database: number, position: Some(0), gathered: Some(Batch::default()) });
+    }
+
+    /// Walks on until `budget` is spent, counted in bytes copied, with a toll for each entry.
+    pub(crate) fn advance_walk(&mut self, lane: usize, budget: &mut usize) {
+        let Some(position) = self.walks.0[lane].as_ref().and_then(|walk| walk.position) else {
+            return;
+        };
+        let (mut index, mut inner) = split_cursor(position);
+        while *budget > 0
+            && let Some(partition) = self.partitions.get_mut(index)
+        {
+            let (entries, next) = partition.table.scan_mut(inner, 16);
+            for entry in entries {
+                let owed = (entry.lanes() ^ partition.settled) & (1 << lane);
+                *budget =
+                    budget.saturating_sub(if owed == 0 { 16 } else { 128 + entry.inline_size() });
+                if owed != 0 {
+                    self.walks.hand_over(entry, owed);
+                }
+            }
+            inner = next;
+            index += usize::from(inner == 0);
+        }
+        if let Some(walk) = &mut self.walks.0[lane] {
+            walk.position = (index < self.partitions.len()).then(|| join_cursor(index, inner));
+        }
+    }
+
+    /// Brings what a batch of lookups will need into the cache. Each round of loads runs side by
+    /// side, where the lookups would wait for them one after another.
+    #[inline]
+    pub fn prefetch(&self, places: impl Iterator<Item = Place> + Clone) {
+        let table = |place: Place| &self.partitions[place.slot.index()].table;
+        places.clone().for_each(|place| prefetch(table(place)));
+        places.clone().for_each(|place| table(place).prefetch_word(place.hash));
+        places.for_each(|place| table(place).prefetch_entry(place.hash));
+    }
+}
+
+fn split_cursor(cursor: u64) -> (usize, u64) {
+    ((cursor >> CURSOR_BITS) as usize, cursor & ((1 << CURSOR_BITS) - 1))
+}
+
+fn join_cursor(partition: usize, inner: u64) -> u64 {
+    (partition as u64) << CURSOR_BITS | inner
+}

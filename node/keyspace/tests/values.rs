@@ -1,0 +1,149 @@
+//! Each collection against a naive twin, across the change from packed to large and back to empty.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use fastrand::Rng;
+use slotwise_keyspace::value::stream::{BlockLimits, StreamId, Trim};
+use slotwise_keyspace::value::{Hash, List, Set, SortedSet, Stream, Text, Typed};
+
+const STEPS: usize = 12_000;
+
+fn element(rng: &mut Rng, variety: u32) -> Vec<u8> {
+    let repeats = if rng.u32(..400) == 0 { 3000 } else { 1 };
+    rng.u32(..variety).to_string().repeat(repeats).into_bytes()
+}
+
+/// Mostly additions at first, and mostly removals later.
+fn grows(rng: &mut Rng, step: usize) -> bool {
+    rng.usize(..STEPS) > step * 2 / 3
+}
+
+#[test]
+fn a_hash_and_a_set_match_a_map() {
+    let (mut rng, mut hash, mut set, mut model) =
+        (Rng::with_seed(1), Hash::new(b"k"), Set::new(b"k"), BTreeMap::new());
+    for step in 0..STEPS {
+        let (field, value) = (element(&mut rng, 20 + step as u32 / 4), element(&mut rng, 999));
+        assert_eq!(hash.get(&field), model.get(&field).map(Vec::as_slice));
+        assert_eq!(set.contains(&field), model.contains_key(&field));
+        if grows(&mut rng, step) {
+            assert_eq!(
+                [hash.insert(&field, &value), set.insert(&field)],
+                [model.insert(field, value).is_none(); 2]
+            );
+        } else {
+            assert_eq!(
+                [hash.remove(&field), set.remove(&field)],
+                [model.remove(&field).is_some(); 2]
+            );
+        }
+        assert_eq!([hash.count(), set.count()], [model.len(); 2]);
+    }
+    assert_eq!(
+        hash.iter()
+            .map(|(field, value)| (field.to_vec(), value.to_vec()))
+            .collect::<BTreeMap<_, _>>(),
+        model
+    );
+    assert_eq!(set.iter().collect::<BTreeSet<_>>(), model.keys().map(Vec::as_slice).collect());
+}
+
+#[test]
+fn a_list_matches_a_vector() {
+    let (mut rng, mut list, mut model) =
+        (Rng::with_seed(2), List::new(b"k"), Vec::<Vec<u8>>::new());
+    for step in 0..STEPS {
+        let (element, index) =
+            (element(&mut rng, 9), [0, model.len(), rng.usize(..=model.len())][step % 3]);
+        let range = index..model.len().min(index + if step % 500 == 2 { 300 } else { 3 });
+        if grows(&mut rng, step) {
+            list.insert(index, &element);
+            model.insert(index, element);
+        } else if rng.bool() {
+            list.remove(range.clone());
+            model.drain(range);
+        } else {
+            list.remove_equal(range.clone(), &element);
+            model.extract_if(range, |present| *present == element).for_each(drop);
+        }
+        assert_eq!(list.count(), model.len());
+        assert!(list.iter_from(index).take(9).eq(model.iter().skip(index).take(9)));
+        assert!(step % 200 != 0 || list.iter_reversed().eq(model.iter().rev()));
+    }
+}
+
+#[test]
+fn a_sorted_set_matches_a_sorted_vector() {
+    let (mut rng, mut set, mut model) =
+        (Rng::with_seed(3), SortedSet::new(b"k"), Vec::<(f64, Vec<u8>)>::new());
+    for step in 0..STEPS {
+        let (member, score) =
+            (element(&mut rng, 20 + step as u32 * 3), f64::from(rng.i32(-40..40)) / 3.0);
+        let rank = set.rank(&member);
+        assert!(
+            rank.is_none_or(|rank| model[rank] == (set.score(&member).unwrap(), member.clone()))
+        );
+        if step < STEPS / 2 || grows(&mut rng, step) {
+            set.insert(&member, score);
+            rank.map(|rank| model.remove(rank));
+            model.insert(
+                model.partition_point(|(other, name)| (*other, name) < (score, &member)),
+                (score, member),
+            );
+        } else {
+            let start = rng.usize(..=model.len());
+            let ranks = start..model.len().min(start + 5);
+            let expected =
+                model[ranks.clone()].iter().rev().map(|(score, name)| (&name[..], *score));
+            assert!(set.range(ranks.clone(), true).eq(expected));
+            set.remove_range(ranks.clone());
+            model.drain(ranks);
+        }
+        assert_eq!(
+            set.partition_point(|(_, other)| other < score),
+            model.partition_point(|item| item.0 < score)
+        );
+        assert!(
+            step % 200 != 0 || set.iter().eq(model.iter().map(|(score, name)| (&name[..], *score)))
+        );
+    }
+}
+
+#[test]
+fn a_stream_matches_a_map() {
+    let (mut rng, mut stream, mut model) = (Rng::with_seed(4), Stream::new(b"k"), BTreeMap::new());
+    let id_at = |step: usize| StreamId { ms: step as u64 / 3 + 1, seq: step as u64 % 3 };
+    for step in 0..STEPS / 3 {
+        let fields = [element(&mut rng, 2), element(&mut rng, 99)];
+        stream.append(id_at(step), &[&fields[0], &fields[1]], BlockLimits::default());
+        model.insert(id_at(step), fields);
+        let id = id_at(rng.usize(..=step));
+        assert_eq!(stream.delete(id), model.remove(&id).is_some());
+        if step % 300 == 299 {
+            stream.trim(Trim::MaxLength(400), false, 0);
+            model = model.into_iter().rev().take(400).collect();
+            assert!(
+                stream
+                    .range_reversed(StreamId::MIN, id)
+                    .map(|record| record.id)
+                    .eq(model.range(..=id).rev().map(|item| *item.0))
+            );
+        }
+        assert_eq!(stream.count(), model.len() as u64);
+    }
+    for (record, (id, fields)) in stream.range(StreamId::MIN, StreamId::MAX).zip(&model) {
+        assert!(record.id == *id && record.fields().eq(fields));
+    }
+}
+
+#[test]
+fn a_string_keeps_its_bytes_as_it_grows() {
+    let mut text = Text::new(b"k");
+    text.set(b"abc");
+    for length in [300, 20_000] {
+        assert_eq!(text.padded(length).len(), length);
+        assert_eq!(text.bytes()[..4], *b"abc\0");
+    }
+    text.set(b"d");
+    assert_eq!(text.bytes(), b"d");
+}
