@@ -35,6 +35,12 @@ pub struct Goal {
     pub reopens_lost_slots: bool,
 }
 
+impl Goal {
+    pub fn members(&self) -> u32 {
+        self.shards * (1 + self.replicas_per_shard) + self.spare_replicas
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Role {
     Primary,

@@ -89,8 +89,7 @@ impl Record {
     }
 
     fn lay_out(&mut self, goal: &Goal) {
-        let count = goal.shards * (1 + goal.replicas_per_shard) + goal.spare_replicas;
-        self.members = (0..count)
+        self.members = (0..goal.members())
             .map(|number| {
                 (MemberId(number), Place { shard: ShardId(number % goal.shards), node: None })
             })

@@ -48,10 +48,14 @@ impl Command {
 }
 
 impl Step {
+    pub fn member(&self) -> MemberId {
+        let (Step::Start(member) | Step::Stop(member) | Step::Tell(member, _)) = self;
+        *member
+    }
+
     /// A reason and a sentence for the user, unless the step is mere housekeeping.
     pub fn news(&self, cluster: &str) -> Option<(&'static str, String)> {
-        let (Step::Start(member) | Step::Stop(member) | Step::Tell(member, _)) = self;
-        let name = member.name(cluster);
+        let name = self.member().name(cluster);
         Some(match self {
             Step::Start(_) => ("MemberStarted", format!("started {name}")),
             Step::Stop(_) => ("MemberStopped", format!("stopped {name} in order to replace it")),

@@ -1,0 +1,177 @@
+//! A spec that has been checked. Platforms build everything from this and never from the spec.
+
+use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
+
+use anyhow::{Context, Result, anyhow, ensure};
+use slotwise_planner::Goal;
+use slotwise_settings::Settings;
+
+use crate::directives::{self, Flags};
+use crate::resource::{Amounts, FIXED, Quantity, Spec, Storage};
+
+const MEBIBYTE: f64 = (1 << 20) as f64;
+const LEAST_MEMORY: f64 = 32.0 * MEBIBYTE;
+
+/// Quantities by the name of their resource.
+pub type Quantities = BTreeMap<&'static str, Quantity>;
+
+#[derive(Debug)]
+pub struct Cluster {
+    pub goal: Goal,
+    pub image: Option<String>,
+    pub requests: Quantities,
+    pub limits: Quantities,
+    pub storage: Option<Storage>,
+    /// What every member is given, besides what its platform adds.
+    pub flags: Flags,
+    /// What those flags amount to.
+    pub settings: Settings,
+}
+
+impl Cluster {
+    /// `accepted` is the spec in force, if there is one. Every error starts with the field's path.
+    pub fn new(spec: &Spec, accepted: Option<&Spec>) -> Result<Cluster> {
+        let goal = Goal {
+            shards: count("shards", spec.shards, 1..=1000)?,
+            replicas_per_shard: count("replicasPerShard", spec.replicas_per_shard, 0..=10)?,
+            spare_replicas: count("spareReplicas", spec.spare_replicas, 0..=100)?,
+            is_durable: spec.storage.is_some(),
+            reopens_lost_slots: spec.reopen_lost_slots.unwrap_or(spec.storage.is_none()),
+        };
+        if let Some(accepted) = accepted {
+            check_change(accepted, spec)?;
+        }
+        if let Some(image) = &spec.image {
+            ensure!(
+                !image.is_empty() && !image.contains(char::is_whitespace),
+                "spec.image: '{image}' is not the name of an image"
+            );
+        }
+        if let Some(Storage { size, .. }) = &spec.storage {
+            ensure!(
+                amount("storage.size", size)? >= MEBIBYTE,
+                "spec.storage.size: {size} is less than 1Mi"
+            );
+        }
+
+        let resources = spec.resources.clone().unwrap_or_default();
+        let requests = quantities("requests", resources.requests)?;
+        let limits = quantities("limits", resources.limits)?;
+        for (name, request) in &requests {
+            if let Some(limit) = limits.get(name) {
+                ensure!(
+                    request.amount() <= limit.amount(),
+                    "spec.resources.requests.{name}: {request} is more than the limit, {limit}"
+                );
+            }
+        }
+        let memory = limits.get("memory").and_then(Quantity::amount);
+        ensure!(
+            memory.is_none_or(|memory| memory >= LEAST_MEMORY),
+            "spec.resources.limits.memory: {} is less than the 32Mi that a node needs",
+            limits["memory"]
+        );
+
+        let (flags, settings) =
+            directives::resolve(&spec.config, memory.map(|bytes| bytes as u64), goal.is_durable)?;
+        Ok(Cluster {
+            goal,
+            image: spec.image.clone(),
+            requests,
+            limits,
+            storage: spec.storage.clone(),
+            flags,
+            settings,
+        })
+    }
+}
+
+/// The name goes into those of Services and hosts, which may have 63 characters.
+pub fn check_name(name: &str) -> Result<()> {
+    let is_valid = name.len() <= 50
+        && name.starts_with(|first: char| first.is_ascii_lowercase())
+        && !name.ends_with('-')
+        && name.bytes().all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-'));
+    ensure!(
+        is_valid,
+        "metadata.name: '{name}' must start with a letter and have at most 50 lower-case letters, digits and hyphens"
+    );
+    Ok(())
+}
+
+fn count(field: &str, value: i32, range: RangeInclusive<u32>) -> Result<u32> {
+    let count = u32::try_from(value).ok().filter(|count| range.contains(count));
+    count.ok_or_else(|| {
+        anyhow!("spec.{field}: must be between {} and {}, not {value}", range.start(), range.end())
+    })
+}
+
+fn amount(field: &str, quantity: &Quantity) -> Result<f64> {
+    quantity.amount().with_context(|| {
+        format!("spec.{field}: '{quantity}' is not a quantity, such as 512Mi, 2Gi or 500m")
+    })
+}
+
+fn quantities(field: &str, amounts: Option<Amounts>) -> Result<Quantities> {
+    let Amounts { cpu, memory, ephemeral_storage } = amounts.unwrap_or_default();
+    [("cpu", cpu), ("memory", memory), ("ephemeral-storage", ephemeral_storage)]
+        .into_iter()
+        .filter_map(|(name, quantity)| Some((name, quantity?)))
+        .map(|(name, quantity)| {
+            amount(&format!("resources.{field}.{name}"), &quantity).map(|_| (name, quantity))
+        })
+        .collect()
+}
+
+/// Kubernetes refuses these changes by the schema's rules. A local file has no such guard.
+fn check_change(old: &Spec, new: &Spec) -> Result<()> {
+    for (field, old, new) in [
+        ("shards", old.shards, new.shards),
+        ("replicasPerShard", old.replicas_per_shard, new.replicas_per_shard),
+        ("spareReplicas", old.spare_replicas, new.spare_replicas),
+    ] {
+        ensure!(old == new, "spec.{field}: {FIXED}; set it back to {old}");
+    }
+    let volume = |spec: &Spec| {
+        spec.storage.clone().map(|storage| (storage.size, storage.storage_class_name))
+    };
+    ensure!(volume(old) == volume(new), "spec.storage: its presence, size and class {FIXED}");
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn spec(yaml: &str) -> Spec {
+        serde_saphyr::from_str(yaml).unwrap()
+    }
+
+    #[test]
+    fn defaults_follow_the_storage_and_the_memory_limit() {
+        let cache = Cluster::new(&spec("shards: 3"), None).unwrap();
+        assert!(cache.goal.reopens_lost_slots && !cache.settings.appendonly);
+        assert_eq!((cache.goal.replicas_per_shard, cache.settings.maxmemory), (1, 0));
+
+        let durable = spec("{shards: 3, storage: {size: 1Gi}, resources: {limits: {memory: 1Gi}}}");
+        let durable = Cluster::new(&durable, None).unwrap();
+        assert!(!durable.goal.reopens_lost_slots && durable.settings.appendonly);
+        assert_eq!(durable.settings.maxmemory, 768 << 20);
+    }
+
+    #[test]
+    fn only_changes_that_can_be_carried_out_are_accepted() {
+        let change = |yaml| {
+            Cluster::new(&spec(yaml), Some(&spec("shards: 3"))).map_err(|error| error.to_string())
+        };
+        assert!(change("{shards: 3, config: {timeout: 5}}").is_ok());
+        assert_eq!(
+            change("shards: 4").unwrap_err(),
+            "spec.shards: cannot be changed on an existing cluster; set it back to 3"
+        );
+        assert!(
+            change("{shards: 3, storage: {size: 1Gi}}").unwrap_err().starts_with("spec.storage:")
+        );
+    }
+}

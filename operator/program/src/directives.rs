@@ -1,0 +1,194 @@
+//! Turns `spec.config` into a node's flags, checked against the node's own table of settings.
+
+use std::collections::BTreeMap;
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use serde_json::Value;
+use slotwise_resp::words;
+use slotwise_settings::{Change, Directive, Settings};
+
+/// Directives that the platforms set, or that would cut a node off from the operator.
+const MANAGED: &[&str] = &[
+    "aclfile",
+    "appenddirname",
+    "appendfilename",
+    "bind",
+    "cluster-allow-replica-migration",
+    "cluster-announce-bus-port",
+    "cluster-announce-hostname",
+    "cluster-announce-ip",
+    "cluster-announce-port",
+    "cluster-config-file",
+    "cluster-enabled",
+    "cluster-identity",
+    "cluster-port",
+    "cluster-replica-no-failover",
+    "dbfilename",
+    "dir",
+    "http-port",
+    "logfile",
+    "masterauth",
+    "masterauth-file",
+    "masteruser",
+    "pidfile",
+    "port",
+    "replica-announce-ip",
+    "replica-announce-port",
+    "replicaof",
+    "requirepass",
+    "requirepass-file",
+    "unixsocket",
+];
+
+/// Commands that the operator and replication depend on.
+const NEEDED_COMMANDS: &[&str] = &["auth", "cluster", "info", "ping", "psync", "replconf"];
+
+/// Directives with the arguments of each of their lines, in order of name.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Flags(BTreeMap<&'static str, Vec<Vec<String>>>);
+
+impl Flags {
+    pub fn with(mut self, name: &'static str, value: impl ToString) -> Flags {
+        self.0.insert(name, vec![vec![value.to_string()]]);
+        self
+    }
+
+    /// Sets a directive unless it is set already.
+    pub fn with_default(self, name: &'static str, value: impl ToString) -> Flags {
+        if self.0.contains_key(name) { self } else { self.with(name, value) }
+    }
+
+    pub fn arguments(&self) -> Vec<String> {
+        let lines =
+            self.0.iter().flat_map(|(name, lines)| lines.iter().map(move |line| (name, line)));
+        lines
+            .flat_map(|(name, line)| [format!("--{name}")].into_iter().chain(line.iter().cloned()))
+            .collect()
+    }
+}
+
+pub fn resolve(
+    config: &BTreeMap<String, Value>,
+    memory_limit: Option<u64>,
+    has_storage: bool,
+) -> Result<(Flags, Settings)> {
+    let mut flags = Flags::default();
+    for (name, value) in config {
+        add(&mut flags, name, value).with_context(|| format!("spec.config.{name}"))?;
+    }
+    flags = flags
+        .with("cluster-enabled", "yes")
+        .with("cluster-allow-replica-migration", "no")
+        // Otherwise a shard whose replicas were cut off for long would wait for a human.
+        .with_default("cluster-replica-validity-factor", 0);
+    if has_storage {
+        flags = flags.with_default("appendonly", "yes");
+    }
+    if let Some(limit) = memory_limit {
+        // The rest is for buffers, fragmentation and the program itself.
+        flags = flags.with_default("maxmemory", limit / 4 * 3);
+    }
+
+    let settings = Settings::from_arguments(flags.arguments()).context("spec.config")?.settings;
+    ensure!(
+        memory_limit.is_none_or(|limit| settings.maxmemory < limit),
+        "spec.config.maxmemory: must be below spec.resources.limits.memory, or the node would be \
+         killed before it evicts"
+    );
+    Ok((flags, settings))
+}
+
+fn add(flags: &mut Flags, name: &str, value: &Value) -> Result<()> {
+    let directive = Directive::find(name)?;
+    let name = directive.name();
+    ensure!(!MANAGED.contains(&name), "the operator manages this directive; remove it");
+    ensure!(!flags.0.contains_key(name), "'{name}' is given twice, under different spellings");
+
+    let texts = match value {
+        Value::Array(items) if directive.change() == Change::Repeated => {
+            items.iter().map(text).collect::<Result<_>>()?
+        }
+        value => vec![text(value)?],
+    };
+    let mut settings = Settings::default();
+    texts.iter().try_for_each(|text| directive.set(&mut settings, text))?;
+    ensure!(
+        settings.user.iter().all(|user| user[0] != "default"),
+        "the operator manages the default user"
+    );
+    for (command, _) in &settings.rename_command {
+        ensure!(
+            !NEEDED_COMMANDS.contains(&command.to_lowercase().as_str()),
+            "the cluster cannot work without {command}"
+        );
+    }
+
+    let arguments = |line: String| {
+        let words = words::split(line.as_bytes())?;
+        Ok(words[1..].iter().map(|word| String::from_utf8_lossy(word).into_owned()).collect())
+    };
+    let lines: Vec<Vec<String>> =
+        directive.to_lines(&settings).into_iter().map(arguments).collect::<Result<_>>()?;
+    if lines.iter().flatten().any(|word| word.starts_with("--") || word == "-") {
+        bail!("a word of the value would be taken for a flag");
+    }
+    flags.0.insert(name, lines);
+    Ok(())
+}
+
+fn text(value: &Value) -> Result<String> {
+    match value {
+        Value::String(text) => Ok(text.clone()),
+        Value::Number(number) => Ok(number.to_string()),
+        // This is what YAML makes of an unquoted `yes` or `no`.
+        Value::Bool(flag) => Ok(if *flag { "yes" } else { "no" }.into()),
+        _ => Err(anyhow!("the value must be text, a number, yes or no")),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn settings(yaml: &str) -> Result<Settings, String> {
+        let resolved = resolve(&serde_saphyr::from_str(yaml).unwrap(), Some(1 << 30), true);
+        resolved.map(|(_, settings)| settings).map_err(|error| format!("{error:#}"))
+    }
+
+    #[test]
+    fn values_reach_the_node_however_yaml_typed_them() {
+        let yaml = r#"{appendonly: no, appendfsync: no, MaxMemory: 100mb, timeout: 5, save: "",
+                       rename-command: ['FLUSHALL ""', KEYS K], user: "ann on >a"}"#;
+        let settings = settings(yaml).unwrap();
+        assert!(!settings.appendonly && settings.save.is_empty());
+        assert_eq!(
+            (settings.appendfsync.name(), settings.maxmemory, settings.timeout),
+            ("no", 100 << 20, 5)
+        );
+        assert_eq!(
+            settings.rename_command,
+            [("FLUSHALL".into(), String::new()), ("KEYS".into(), "K".into())]
+        );
+        assert_eq!(settings.user, [["ann", "on", ">a"]]);
+    }
+
+    #[test]
+    fn what_would_break_the_cluster_is_refused() {
+        for (yaml, start) in [
+            ("slaveof: a 1", "spec.config.slaveof: the operator manages"),
+            ("user: default off", "spec.config.user: the operator manages the default user"),
+            ("user: ann --port 1", "spec.config.user: a word of the value"),
+            ("rename-command: CLUSTER x", "spec.config.rename-command: the cluster cannot work"),
+            ("maxmemory: 2gb", "spec.config.maxmemory: must be below"),
+            ("{Timeout: 1, timeout: 2}", "spec.config.timeout: 'timeout' is given twice"),
+        ] {
+            let error = settings(yaml).unwrap_err();
+            assert!(error.starts_with(start), "{error}");
+        }
+    }
+
+    #[test]
+    fn managed_directives_go_by_their_first_names() {
+        assert!(MANAGED.iter().all(|&name| Directive::find(name).unwrap().name() == name));
+    }
+}

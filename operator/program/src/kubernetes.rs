@@ -1,0 +1,126 @@
+//! The controller: watches RedisClusters and their pods, and runs a pass when either changes.
+
+mod claim;
+mod owner;
+mod platform;
+mod pod;
+mod secret;
+mod services;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use futures_util::StreamExt;
+use k8s_openapi::api::core::v1::Pod;
+use kube::api::{ApiResource, DynamicObject, ListParams, PartialObjectMeta};
+use kube::runtime::controller::{Action, Config, Controller, Error};
+use kube::runtime::events::Recorder;
+use kube::runtime::watcher;
+use kube::{Api, Client, ResourceExt};
+use slotwise_planner::Phase;
+use tracing::level_filters::LevelFilter;
+
+use crate::reconcile::reconcile;
+use crate::resource::{RedisCluster, Status};
+use platform::Kubernetes;
+
+/// Nothing in the API tells of gossip or of a failover, so the nodes have to be asked.
+const WHILE_BUSY: Duration = Duration::from_secs(1);
+const WHILE_IDLE: Duration = Duration::from_secs(5);
+const LONGEST_PASS: Duration = Duration::from_secs(120);
+const CLUSTERS_AT_ONCE: u16 = 32;
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// The nodes' image, for clusters that name none
+    #[arg(long, env = "SLOTWISE_NODE_IMAGE")]
+    node_image: String,
+    /// A Secret for pulling that image, which each cluster's namespace must have
+    #[arg(long = "node-pull-secret", value_name = "NAME")]
+    node_pull_secrets: Vec<String>,
+    /// Log in JSON
+    #[arg(long)]
+    log_json: bool,
+    /// One of error, warn, info, debug and trace
+    #[arg(long, default_value = "info")]
+    log_level: LevelFilter,
+}
+
+struct Operator {
+    options: Options,
+    client: Client,
+    recorder: Recorder,
+}
+
+/// Only metadata is watched, so no spec can be malformed enough to break the watch.
+type Watched = PartialObjectMeta<RedisCluster>;
+
+pub async fn run(options: Options) -> Result<()> {
+    let log = tracing_subscriber::fmt().with_max_level(options.log_level).with_target(false);
+    if options.log_json {
+        log.json().init()
+    } else {
+        log.init()
+    }
+
+    let client = Client::try_default().await.context("cannot find a Kubernetes cluster")?;
+    let clusters: Api<Watched> = Api::all(client.clone());
+    let listed = clusters.list(&ListParams::default().limit(1)).await.map_err(platform::brief);
+    listed.context(
+        "cannot list RedisClusters; is the CRD installed, and may the operator read them?",
+    )?;
+    tracing::info!(version = env!("CARGO_PKG_VERSION"), "watching RedisClusters");
+
+    let pods: Api<PartialObjectMeta<Pod>> = Api::all(client.clone());
+    let recorder = Recorder::new(client.clone(), "slotwise-operator".into());
+    Controller::new(clusters, watcher::Config::default())
+        .owns(pods, watcher::Config::default().labels(owner::CLUSTER_LABEL))
+        .with_config(
+            Config::default().concurrency(CLUSTERS_AT_ONCE).debounce(Duration::from_millis(100)),
+        )
+        .shutdown_on_signal()
+        .run(visit, |_, never, _| match *never {}, Arc::new(Operator { options, client, recorder }))
+        .for_each(|outcome| async move {
+            if let Err(Error::QueueError(error)) = outcome {
+                tracing::warn!("a watch failed and will be resumed: {error}");
+            }
+        })
+        .await;
+    Ok(())
+}
+
+async fn visit(
+    watched: Arc<Watched>,
+    operator: Arc<Operator>,
+) -> Result<Action, std::convert::Infallible> {
+    let (namespace, name) = (watched.namespace().unwrap_or_default(), watched.name_any());
+    let outcome = tokio::time::timeout(LONGEST_PASS, pass(&operator, &namespace, &name)).await;
+    Ok(outcome.context("the pass took too long").flatten().unwrap_or_else(|error| {
+        tracing::warn!(namespace, cluster = name, "{error:#}");
+        Action::requeue(WHILE_IDLE)
+    }))
+}
+
+async fn pass(operator: &Operator, namespace: &str, name: &str) -> Result<Action> {
+    let kind = ApiResource::erase::<RedisCluster>(&());
+    let api: Api<DynamicObject> = Api::namespaced_with(operator.client.clone(), namespace, &kind);
+    // Not from a cache: acting on a stale record could form a cluster a second time.
+    let resource = api.get_opt(name).await.map_err(platform::brief)?;
+    let Some(resource) = resource.filter(|resource| resource.metadata.deletion_timestamp.is_none())
+    else {
+        return Ok(Action::await_change());
+    };
+    let spec = serde_json::from_value(resource.data["spec"].clone()).context("spec");
+    let status: Option<Status> =
+        serde_json::from_value(resource.data["status"].clone()).context("status")?;
+    let mut status = status.unwrap_or_default();
+    status.selector = owner::primaries_selector(name);
+
+    let generation = resource.metadata.generation;
+    let verdict =
+        reconcile(&mut Kubernetes::new(operator, api, resource), spec, generation, &mut status)
+            .await?;
+    let is_idle = matches!(verdict.phase, Phase::Ready | Phase::Blocked);
+    Ok(Action::requeue(if is_idle { WHILE_IDLE } else { WHILE_BUSY }))
+}

@@ -1,0 +1,280 @@
+//! Kubernetes as a platform: every call to the API that a pass makes.
+
+use std::collections::BTreeMap;
+use std::fmt::Debug;
+
+use anyhow::{Context, Result, anyhow, ensure};
+use k8s_openapi::NamespaceResourceScope;
+use k8s_openapi::api::core::v1::{PersistentVolumeClaim, Pod, Secret};
+use kube::api::{
+    ApiResource, DeleteParams, DynamicObject, ListParams, Patch, PatchParams, PostParams,
+    Preconditions,
+};
+use kube::runtime::events::{Event, EventType};
+use kube::{Api, Resource, ResourceExt};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use serde_json::{Value, json};
+use slotwise_planner::{MemberId, Process, Record, Role, ShardId};
+
+use super::owner::{CLUSTER_LABEL, Owner, ROLE_LABEL, SHARD_LABEL, role_label};
+use super::pod::{self, CLIENT_PORT, Template};
+use super::{Operator, claim, secret, services};
+use crate::cluster::Cluster;
+use crate::node::Target;
+use crate::reconcile::{Platform, Sighting};
+use crate::resource::{RedisCluster, Status, Storage};
+
+const LONGEST_EVENT: usize = 1024;
+
+trait Object:
+    Resource<Scope = NamespaceResourceScope, DynamicType = ()>
+    + Clone
+    + Debug
+    + Serialize
+    + DeserializeOwned
+{
+}
+
+impl<K> Object for K where
+    K: Resource<Scope = NamespaceResourceScope, DynamicType = ()>
+        + Clone
+        + Debug
+        + Serialize
+        + DeserializeOwned
+{
+}
+
+/// The API server's own sentence, without the dump that kube appends.
+pub fn brief(error: kube::Error) -> anyhow::Error {
+    match error {
+        kube::Error::Api(status) => anyhow!("{}", status.message),
+        other => anyhow!("{other}"),
+    }
+}
+
+pub struct Kubernetes<'a> {
+    operator: &'a Operator,
+    clusters: Api<DynamicObject>,
+    resource: DynamicObject,
+    owner: Owner,
+    /// As the survey found them.
+    pods: BTreeMap<MemberId, Pod>,
+}
+
+impl<'a> Kubernetes<'a> {
+    pub fn new(
+        operator: &'a Operator,
+        clusters: Api<DynamicObject>,
+        resource: DynamicObject,
+    ) -> Self {
+        let owner = Owner {
+            namespace: resource.namespace().unwrap_or_default(),
+            name: resource.name_any(),
+            uid: resource.uid().unwrap_or_default(),
+        };
+        Kubernetes { operator, clusters, resource, owner, pods: BTreeMap::new() }
+    }
+
+    fn api<K: Object>(&self) -> Api<K> {
+        Api::namespaced(self.operator.client.clone(), &self.owner.namespace)
+    }
+
+    async fn get<K: Object>(&self, name: &str) -> Result<Option<K>> {
+        self.api().get_opt(name).await.map_err(brief)
+    }
+
+    async fn create<K: Object>(&self, object: &K) -> Result<K> {
+        self.api().create(&PostParams::default(), object).await.map_err(brief)
+    }
+
+    /// The uid makes the patch fail if the object has been replaced since it was read.
+    async fn patch_metadata<K: Object>(&self, object: &K, mut metadata: Value) -> Result<()> {
+        metadata["uid"] = object.uid().into();
+        let patch = Patch::Merge(json!({"metadata": metadata}));
+        self.api::<K>()
+            .patch(&object.name_any(), &PatchParams::default(), &patch)
+            .await
+            .map(drop)
+            .map_err(brief)
+    }
+
+    async fn list_by_member<K: Object>(&self) -> Result<BTreeMap<MemberId, K>> {
+        let ours = ListParams::default().labels(&format!("{CLUSTER_LABEL}={}", self.owner.name));
+        let objects = self.api::<K>().list(&ours).await.map_err(brief)?;
+        Ok(objects
+            .into_iter()
+            .filter_map(|object| Some((self.owner.member_named(&object.name_any())?, object)))
+            .collect())
+    }
+
+    /// Takes back what `kubectl delete --cascade=orphan` left behind.
+    async fn adopt_if_orphaned<K: Object>(&self, object: &K) -> Result<bool> {
+        let is_orphan = object.owner_references().is_empty()
+            && object.labels().get(CLUSTER_LABEL) == Some(&self.owner.name);
+        if is_orphan {
+            self.patch_metadata(object, json!({"ownerReferences": [self.owner.reference()]}))
+                .await?;
+        }
+        Ok(is_orphan)
+    }
+
+    async fn keep_services(&self) -> Result<()> {
+        for wanted in services::build(&self.owner) {
+            let name = wanted.name_any();
+            let service = match self.get(&name).await? {
+                Some(service) => service,
+                None => self.create(&wanted).await?,
+            };
+            ensure!(
+                self.owner.owns(&service.metadata) || self.adopt_if_orphaned(&service).await?,
+                "the Service {name} belongs to something else; remove it, or give the cluster another name"
+            );
+        }
+        Ok(())
+    }
+
+    /// A Secret that the user made beforehand is used as it is.
+    async fn keep_password(&self) -> Result<Vec<u8>> {
+        let name = self.owner.secret_name();
+        let secret = match self.get::<Secret>(&name).await? {
+            Some(secret) => secret,
+            None => {
+                ensure!(
+                    !self
+                        .pods
+                        .values()
+                        .any(|pod| self.owner.owns(&pod.metadata) && pod::address(pod).is_ok()),
+                    "the Secret {name} is gone while members still use its password; create it again \
+                     with the same password"
+                );
+                self.create(&secret::build(&self.owner)?).await?
+            }
+        };
+        ensure!(
+            !self.owner.predecessor_owns(&secret.metadata),
+            "the Secret {name} of an earlier cluster has yet to be deleted"
+        );
+        secret::password(&secret)
+    }
+
+    async fn keep_claims(&self, storage: &Storage, record: &Record) -> Result<()> {
+        let claims = self.list_by_member::<PersistentVolumeClaim>().await?;
+        for &member in record.members.keys() {
+            let Some(claim) = claims.get(&member) else {
+                self.create(&claim::build(&self.owner, storage, member)).await?;
+                continue;
+            };
+            ensure!(
+                !self.owner.predecessor_owns(&claim.metadata),
+                "the volume {} of an earlier cluster has yet to be deleted",
+                claim.name_any()
+            );
+            let owners = claim::owners(&self.owner, storage, claim);
+            if owners != claim.owner_references() {
+                self.patch_metadata(claim, json!({"ownerReferences": owners})).await?;
+            }
+        }
+        Ok(())
+    }
+
+    fn template<'b>(&'b self, cluster: &'b Cluster) -> Template<'b> {
+        Template { owner: &self.owner, cluster, options: &self.operator.options }
+    }
+}
+
+impl Platform for Kubernetes<'_> {
+    const IS_ALWAYS_DURABLE: bool = false;
+
+    fn name(&self) -> &str {
+        &self.owner.name
+    }
+
+    async fn survey(
+        &mut self,
+        cluster: &Cluster,
+        record: &Record,
+    ) -> Result<BTreeMap<MemberId, Sighting>> {
+        self.pods = self.list_by_member().await?;
+        self.keep_services().await?;
+        let password = self.keep_password().await?;
+        if let Some(storage) = &cluster.storage {
+            self.keep_claims(storage, record).await?;
+        }
+
+        let mut sightings = BTreeMap::new();
+        for (&member, pod) in &self.pods {
+            let is_ours = self.owner.owns(&pod.metadata) || self.adopt_if_orphaned(pod).await?;
+            let address = if is_ours { pod::address(pod) } else { Err(Process::Stopping) };
+            let target = address.map(|ip| Target {
+                address: (ip, CLIENT_PORT).into(),
+                identity: self.owner.identity(),
+                hostname: self.owner.hostname(member),
+                password: Some(password.clone()),
+            });
+            let host = pod.spec.as_ref().and_then(|spec| spec.node_name.clone());
+            let is_outdated = self.template(cluster).is_outdated(member, pod);
+            sightings.insert(member, Sighting { target, host, is_outdated });
+        }
+        Ok(sightings)
+    }
+
+    async fn start(&mut self, cluster: &Cluster, member: MemberId, shard: ShardId) -> Result<()> {
+        self.create(&self.template(cluster).build(member, shard)).await.map(drop)
+    }
+
+    async fn stop(&mut self, member: MemberId) -> Result<()> {
+        let pod = self.pods.get(&member).context("it has no pod")?;
+        let only_this_pod = DeleteParams::default()
+            .preconditions(Preconditions { uid: pod.uid(), resource_version: None });
+        self.api::<Pod>().delete(&pod.name_any(), &only_this_pod).await.map(drop).map_err(brief)
+    }
+
+    async fn label(&mut self, member: MemberId, shard: ShardId, role: Role) -> Result<()> {
+        let Some(pod) = self.pods.get(&member) else { return Ok(()) };
+        let labels = BTreeMap::from([
+            (SHARD_LABEL, shard.to_string()),
+            (ROLE_LABEL, role_label(role).into()),
+        ]);
+        if labels.iter().all(|(&name, value)| pod.labels().get(name) == Some(value)) {
+            return Ok(());
+        }
+        self.patch_metadata(pod, json!({"labels": labels})).await?;
+        if role == Role::Primary
+            && pod.labels().get(ROLE_LABEL).is_some_and(|old| old != role_label(role))
+        {
+            let message = format!("{} is now the primary of shard {shard}", pod.name_any());
+            self.announce(false, "NewPrimary", &message).await;
+        }
+        Ok(())
+    }
+
+    async fn save(&mut self, status: &Status) -> Result<()> {
+        // The resource carries the version that it was read at.
+        self.resource.data["status"] = serde_json::to_value(status)?;
+        let saved = self
+            .clusters
+            .replace_status(&self.owner.name, &PostParams::default(), &self.resource)
+            .await;
+        self.resource = saved.map_err(brief)?;
+        Ok(())
+    }
+
+    async fn announce(&mut self, is_warning: bool, reason: &str, message: &str) {
+        let Owner { namespace, name, .. } = &self.owner;
+        tracing::info!(namespace, cluster = name, reason, "{message}");
+        let note = &message[..message.floor_char_boundary(LONGEST_EVENT)];
+        let event = Event {
+            type_: if is_warning { EventType::Warning } else { EventType::Normal },
+            reason: reason.into(),
+            note: Some(note.into()),
+            // The recorder folds events of one action into a series that keeps only the first note.
+            action: note[..note.floor_char_boundary(128)].into(),
+            secondary: None,
+        };
+        let regarding = self.resource.object_ref(&ApiResource::erase::<RedisCluster>(&()));
+        if let Err(error) = self.operator.recorder.publish(&event, &regarding).await {
+            tracing::warn!(namespace, cluster = name, "cannot publish an Event: {}", brief(error));
+        }
+    }
+}

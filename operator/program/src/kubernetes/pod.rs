@@ -1,0 +1,220 @@
+//! A member's Pod: how it is built, and what its status tells.
+
+use std::net::IpAddr;
+
+use k8s_openapi::api::core::v1::{Pod, PodStatus};
+use kube::ResourceExt;
+use serde_json::{Value, json};
+use slotwise_planner::{MemberId, Process, ShardId};
+
+use super::owner::{CLUSTER_LABEL, Owner, SHARD_LABEL};
+use super::{Options, secret};
+use crate::cluster::{Cluster, Quantities};
+
+pub const CLIENT_PORT: u16 = 6379;
+const BUS_PORT: u16 = CLIENT_PORT + 10000;
+const HTTP_PORT: u16 = 8080;
+const CONTAINER: &str = "node";
+const DATA_FOLDER: &str = "/data";
+const SECRET_FOLDER: &str = "/etc/slotwise/auth";
+const NONROOT: u32 = 65532;
+const REVISION: &str = "slotwise.dev/revision";
+const HOST_TOPOLOGY: &str = "kubernetes.io/hostname";
+const ZONE_TOPOLOGY: &str = "topology.kubernetes.io/zone";
+
+/// Makes the pods of one cluster.
+pub struct Template<'a> {
+    pub owner: &'a Owner,
+    pub cluster: &'a Cluster,
+    pub options: &'a Options,
+}
+
+impl Template<'_> {
+    pub fn build(&self, member: MemberId, shard: ShardId) -> Pod {
+        let mut spec = self.spec(member);
+        let revision = fingerprint(&spec);
+        // A member may change shards without a restart, so this is no part of the revision.
+        spec["affinity"] = self.affinity(shard);
+        let spec = serde_json::from_value(spec).expect("the template is a pod's spec");
+        let mut pod = Pod {
+            metadata: self.owner.metadata(member.name(&self.owner.name)),
+            spec,
+            status: None,
+        };
+        pod.labels_mut().insert(SHARD_LABEL.into(), shard.to_string());
+        pod.annotations_mut().insert(REVISION.into(), revision);
+        pod
+    }
+
+    pub fn is_outdated(&self, member: MemberId, pod: &Pod) -> bool {
+        pod.annotations().get(REVISION) != Some(&fingerprint(&self.spec(member)))
+    }
+
+    fn spec(&self, member: MemberId) -> Value {
+        let name = member.name(&self.owner.name);
+        let data = match self.cluster.storage {
+            Some(_) => json!({"name": "data", "persistentVolumeClaim": {"claimName": name}}),
+            None => json!({"name": "data", "emptyDir": {}}),
+        };
+        let pull_secrets: Vec<Value> =
+            self.options.node_pull_secrets.iter().map(|name| json!({"name": name})).collect();
+        json!({
+            "hostname": name,
+            "subdomain": self.owner.headless_name(),
+            "automountServiceAccountToken": false,
+            "enableServiceLinks": false,
+            "imagePullSecrets": pull_secrets,
+            // Time for a handover and for saving a large data set.
+            "terminationGracePeriodSeconds": 120,
+            "securityContext": {
+                "runAsNonRoot": true,
+                "runAsUser": NONROOT,
+                "runAsGroup": NONROOT,
+                "fsGroup": NONROOT,
+                "fsGroupChangePolicy": "OnRootMismatch",
+                "seccompProfile": {"type": "RuntimeDefault"},
+            },
+            "topologySpreadConstraints": [{
+                "maxSkew": 1,
+                "topologyKey": HOST_TOPOLOGY,
+                "whenUnsatisfiable": "ScheduleAnyway",
+                "labelSelector": {"matchLabels": self.owner.selector()},
+            }],
+            "containers": [self.container(member)],
+            "volumes": [data, {"name": "auth", "secret": {"secretName": self.owner.secret_name()}}],
+        })
+    }
+
+    fn container(&self, member: MemberId) -> Value {
+        let quantities = |quantities: &Quantities| -> Value {
+            quantities.iter().map(|(&name, quantity)| (name, quantity.to_string())).collect()
+        };
+        let probe = |path: &str, period: u32, failures: u32| {
+            json!({
+                "httpGet": {"path": path, "port": "http"},
+                "periodSeconds": period,
+                "timeoutSeconds": 5,
+                "failureThreshold": failures,
+            })
+        };
+        json!({
+            "name": CONTAINER,
+            "image": self.cluster.image.as_ref().unwrap_or(&self.options.node_image),
+            "command": ["slotwise-node"],
+            "args": self.arguments(member),
+            "env": [{"name": "POD_IP", "valueFrom": {"fieldRef": {"fieldPath": "status.podIP"}}}],
+            "ports": [
+                {"name": "redis", "containerPort": CLIENT_PORT},
+                {"name": "bus", "containerPort": BUS_PORT},
+                {"name": "http", "containerPort": HTTP_PORT},
+            ],
+            "resources": {
+                "requests": quantities(&self.cluster.requests),
+                "limits": quantities(&self.cluster.limits),
+            },
+            "readinessProbe": probe("/readyz", 2, 2),
+            // Patient, because the bus fails over long before, and a kill may lose writes.
+            "livenessProbe": probe("/livez", 10, 12),
+            "terminationMessagePolicy": "FallbackToLogsOnError",
+            "securityContext": {
+                "allowPrivilegeEscalation": false,
+                "readOnlyRootFilesystem": true,
+                "capabilities": {"drop": ["ALL"]},
+            },
+            "volumeMounts": [
+                {"name": "data", "mountPath": DATA_FOLDER},
+                {"name": "auth", "mountPath": SECRET_FOLDER, "readOnly": true},
+            ],
+        })
+    }
+
+    fn arguments(&self, member: MemberId) -> Vec<String> {
+        let password_file = format!("{SECRET_FOLDER}/{}", secret::KEY);
+        let mut flags = (self.cluster.flags.clone())
+            .with("port", CLIENT_PORT)
+            .with("http-port", HTTP_PORT)
+            .with("dir", DATA_FOLDER)
+            .with("requirepass-file", &password_file)
+            .with("masterauth-file", &password_file)
+            .with("cluster-identity", self.owner.identity())
+            .with("cluster-announce-hostname", self.owner.hostname(member));
+        if self.cluster.storage.is_none() {
+            flags = flags.with_default("save", "");
+        }
+        // Kubernetes expands `$(NAME)`, which is wanted for the address alone.
+        let escaped = flags.arguments().into_iter().map(|argument| argument.replace('$', "$$"));
+        escaped.chain(["--cluster-announce-ip".into(), "$(POD_IP)".into()]).collect()
+    }
+
+    /// Preferred and not required, so that a cluster still runs on one machine.
+    fn affinity(&self, shard: ShardId) -> Value {
+        let labels = json!({CLUSTER_LABEL: self.owner.name, SHARD_LABEL: shard.to_string()});
+        let apart = [(100, HOST_TOPOLOGY), (50, ZONE_TOPOLOGY)].map(|(weight, topology)| {
+            json!({
+                "weight": weight,
+                "podAffinityTerm": {"topologyKey": topology, "labelSelector": {"matchLabels": labels}},
+            })
+        });
+        json!({"podAntiAffinity": {"preferredDuringSchedulingIgnoredDuringExecution": apart}})
+    }
+}
+
+/// FNV-1a. The standard hasher may change with Rust, which would replace every pod.
+fn fingerprint(spec: &Value) -> String {
+    let mut spec = spec.clone();
+    spec.sort_all_objects();
+    let mix = |hash: u64, byte: u8| (hash ^ u64::from(byte)).wrapping_mul(0x100_0000_01b3);
+    format!("{:016x}", spec.to_string().bytes().fold(0xcbf2_9ce4_8422_2325, mix))
+}
+
+/// The address of a pod whose node runs, or else the state that it is in.
+pub fn address(pod: &Pod) -> Result<IpAddr, Process> {
+    if pod.metadata.deletion_timestamp.is_some() {
+        return Err(Process::Stopping);
+    }
+    let status = pod.status.clone().unwrap_or_default();
+    if matches!(status.phase.as_deref(), Some("Failed" | "Succeeded")) {
+        return Err(Process::Ended);
+    }
+    let container =
+        status.container_statuses.iter().flatten().find(|status| status.name == CONTAINER);
+    let Some((container, state)) =
+        container.and_then(|container| Some((container, container.state.as_ref()?)))
+    else {
+        return Err(Process::Waiting(why_pending(&status)));
+    };
+    if state.running.is_some() {
+        let address = status.pod_ip.as_ref().and_then(|ip| ip.parse().ok());
+        return address.ok_or_else(|| Process::Silent("its pod has no address".into()));
+    }
+    let reason = state
+        .waiting
+        .as_ref()
+        .and_then(|waiting| waiting.reason.as_deref())
+        .unwrap_or("it has exited");
+    let last_exit =
+        state.terminated.as_ref().or_else(|| container.last_state.as_ref()?.terminated.as_ref());
+    Err(Process::Waiting(match last_exit {
+        Some(exit) => {
+            let last_words = exit.message.as_deref().and_then(|log| log.lines().last());
+            let cause = exit.reason.as_deref().unwrap_or("Error");
+            format!(
+                "{reason} ({cause}, exit code {}) {}",
+                exit.exit_code,
+                last_words.unwrap_or_default()
+            )
+            .trim_end()
+            .into()
+        }
+        None => reason.into(),
+    }))
+}
+
+fn why_pending(status: &PodStatus) -> String {
+    let mut conditions = status.conditions.iter().flatten();
+    let unscheduled = conditions
+        .find(|condition| condition.type_ == "PodScheduled" && condition.status == "False");
+    unscheduled
+        .and_then(|condition| condition.message.clone())
+        .unwrap_or_else(|| "its pod is pending".into())
+}

@@ -1,0 +1,45 @@
+//! The operator's command line.
+
+mod cluster;
+mod directives;
+mod kubernetes;
+mod local;
+mod node;
+mod reconcile;
+mod resource;
+
+use std::io::Write;
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::Parser;
+
+/// Runs Redis Clusters on Kubernetes, or as local processes.
+#[derive(Parser)]
+#[command(version)]
+enum Command {
+    /// Look after every RedisCluster in Kubernetes
+    Run(kubernetes::Options),
+    /// Print the CustomResourceDefinition
+    Crd,
+    /// Run the RedisCluster in a file as local processes, until Ctrl-C
+    Local(local::Options),
+}
+
+#[tokio::main(flavor = "current_thread")]
+async fn main() -> ExitCode {
+    let outcome = match Command::parse() {
+        Command::Run(options) => kubernetes::run(options).await,
+        Command::Crd => print_definition(),
+        Command::Local(options) => local::run(options).await,
+    };
+    if let Err(error) = &outcome {
+        eprintln!("error: {error:#}");
+        return ExitCode::FAILURE;
+    }
+    ExitCode::SUCCESS
+}
+
+fn print_definition() -> Result<()> {
+    Ok(std::io::stdout().write_all(resource::definition()?.as_bytes())?)
+}

@@ -1,0 +1,162 @@
+//! The RedisCluster resource as users write it. The doc comments become the schema's descriptions.
+
+mod quantity;
+mod status;
+
+use std::collections::BTreeMap;
+
+use kube::{CustomResource, CustomResourceExt, KubeSchema};
+use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+pub use quantity::Quantity;
+pub use status::Status;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, CustomResource, KubeSchema)]
+#[kube(
+    group = "slotwise.dev",
+    version = "v1alpha1",
+    kind = "RedisCluster",
+    doc = "A Redis Cluster: its pods, volumes, Services and password.",
+    namespaced,
+    status = "Status",
+    scale(spec_replicas_path = ".spec.shards", status_replicas_path = ".status.shards", label_selector_path = ".status.selector"),
+    printcolumn(name = "Shards", type_ = "integer", json_path = ".spec.shards"),
+    printcolumn(name = "Replicas", type_ = "integer", json_path = ".spec.replicasPerShard"),
+    printcolumn(name = "Phase", type_ = "string", json_path = ".status.phase"),
+    printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp"),
+    printcolumn(name = "Message", type_ = "string", json_path = ".status.message"),
+    validation = Rule::new("self.metadata.name.matches('^[a-z]([-a-z0-9]{0,48}[a-z0-9])?$')")
+        .message("metadata.name must start with a letter, hold no dots and have at most 50 characters")
+)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+#[x_kube(validation = Rule::new("has(self.storage) == has(oldSelf.storage)")
+    .message("storage cannot be added to or removed from an existing cluster"))]
+#[schemars(description = "What the cluster should be.")]
+pub struct Spec {
+    /// The number of primaries, among which the slots are divided.
+    #[schemars(range(min = 1, max = 1000))]
+    #[x_kube(validation = fixed())]
+    pub shards: i32,
+
+    /// The number of replicas of each primary.
+    #[serde(default = "one")]
+    #[schemars(range(min = 0, max = 10))]
+    #[x_kube(validation = fixed())]
+    pub replicas_per_shard: i32,
+
+    /// Extra replicas, which are spread over the shards.
+    #[serde(default)]
+    #[schemars(range(min = 0, max = 100))]
+    #[x_kube(validation = fixed())]
+    pub spare_replicas: i32,
+
+    /// The nodes' image. By default it is the operator's own.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub image: Option<String>,
+
+    /// What each member may use. Unless config sets maxmemory, it is 75% of the memory limit.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub resources: Option<Resources>,
+
+    /// A volume for each member, with the append-only file on. Leave it out for a cache.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub storage: Option<Storage>,
+
+    /// Directives of redis.conf. A change replaces the members one by one, replicas first.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    #[schemars(schema_with = "any_values")]
+    pub config: BTreeMap<String, Value>,
+
+    /// Whether to serve slots again, empty, when every copy of their data is gone.
+    /// By default that is done without storage and not with it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub reopen_lost_slots: Option<bool>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Resources {
+    /// What the scheduler sets aside.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub requests: Option<Amounts>,
+    /// What may not be exceeded.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub limits: Option<Amounts>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "kebab-case", deny_unknown_fields)]
+pub struct Amounts {
+    /// Cores, such as 1 or 500m.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub cpu: Option<Quantity>,
+    /// Bytes of memory, such as 1Gi.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub memory: Option<Quantity>,
+    /// Bytes of the host's disk, such as 1Gi.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub ephemeral_storage: Option<Quantity>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, KubeSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+#[x_kube(validation = Rule::new("self.size == oldSelf.size")
+    .message("size cannot be changed here; edit the PersistentVolumeClaims to grow the volumes"))]
+#[x_kube(validation = Rule::new("has(self.storageClassName) == has(oldSelf.storageClassName)")
+    .message("storageClassName cannot be added to or removed from an existing cluster"))]
+pub struct Storage {
+    /// The size of each volume, such as 2Gi.
+    pub size: Quantity,
+    /// The class of the volumes. By default it is the default class.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 253))]
+    #[x_kube(validation = fixed())]
+    pub storage_class_name: Option<String>,
+    /// What becomes of the volumes when the resource is deleted.
+    #[serde(default)]
+    pub when_deleted: WhenDeleted,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub enum WhenDeleted {
+    #[default]
+    Retain,
+    Delete,
+}
+
+pub const FIXED: &str = "cannot be changed on an existing cluster";
+
+fn fixed() -> kube::core::Rule {
+    kube::core::Rule::new("self == oldSelf").message(FIXED)
+}
+
+fn one() -> i32 {
+    1
+}
+
+/// YAML makes numbers and booleans of many values, and users should not have to quote them.
+fn any_values(_: &mut SchemaGenerator) -> Schema {
+    json_schema!({"type": "object", "additionalProperties": {"x-kubernetes-preserve-unknown-fields": true}})
+}
+
+/// The CustomResourceDefinition, as YAML.
+pub fn definition() -> anyhow::Result<String> {
+    /// Kubernetes forbids this keyword beside `properties`, and checks for unknown fields itself.
+    fn drop_closed_marks(value: &mut Value) {
+        match value {
+            Value::Object(fields) => {
+                fields.retain(|name, value| name != "additionalProperties" || *value != false);
+                fields.values_mut().for_each(drop_closed_marks);
+            }
+            Value::Array(items) => items.iter_mut().for_each(drop_closed_marks),
+            _ => {}
+        }
+    }
+
+    let mut definition = serde_json::to_value(RedisCluster::crd())?;
+    drop_closed_marks(&mut definition);
+    definition.sort_all_objects();
+    Ok(format!("# Generated by `make crds`.\n{}", serde_saphyr::to_string(&definition)?))
+}

@@ -1,0 +1,90 @@
+//! The status: what the user reads, and what the operator has to remember.
+
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
+use k8s_openapi::jiff::Timestamp;
+use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
+use serde::{Deserialize, Serialize};
+use slotwise_planner::{Phase, Record, Verdict};
+
+use super::Spec;
+
+/// What the operator last saw.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Status {
+    /// The generation of the spec that this status answers.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub observed_generation: Option<i64>,
+    /// Creating, Ready, Updating, Recovering, or Blocked when the operator needs the user to act.
+    #[serde(default)]
+    pub phase: String,
+    /// What the operator is doing or waiting for.
+    #[serde(default)]
+    pub message: String,
+    /// Ready, Progressing and Degraded.
+    #[serde(default)]
+    #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["type"]))]
+    pub conditions: Vec<Condition>,
+    /// The number of shards.
+    #[serde(default)]
+    pub shards: i32,
+    /// A label selector for the primaries.
+    #[serde(default)]
+    pub selector: String,
+    /// The last spec that passed validation. It stays in force while a later one is refused.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(schema_with = "any_object")]
+    pub accepted_spec: Option<Spec>,
+    /// What the operator cannot observe, such as that the cluster has been formed. Do not edit it.
+    #[serde(default)]
+    #[schemars(schema_with = "any_object")]
+    pub record: Record,
+}
+
+fn any_object(_: &mut SchemaGenerator) -> Schema {
+    json_schema!({"type": "object", "x-kubernetes-preserve-unknown-fields": true})
+}
+
+impl Status {
+    pub fn is_ready(&self) -> bool {
+        self.conditions
+            .iter()
+            .any(|condition| condition.type_ == "Ready" && condition.status == "True")
+    }
+
+    /// Whether this verdict differs from the one shown in more than its details.
+    pub fn is_changed_by(&self, verdict: &Verdict) -> bool {
+        self.phase != format!("{:?}", verdict.phase)
+            || verdict.phase == Phase::Blocked && self.message != verdict.message
+    }
+
+    /// Showing the same verdict again changes nothing.
+    pub fn show(&mut self, verdict: &Verdict, generation: Option<i64>) {
+        self.observed_generation = generation;
+        self.phase = format!("{:?}", verdict.phase);
+        self.message.clone_from(&verdict.message);
+        self.shards = self.record.shards.len() as i32;
+
+        let now = Timestamp::from_second(Timestamp::now().as_second()).unwrap_or_default();
+        let condition = |(name, holds): (&str, bool)| {
+            let status = if holds { "True" } else { "False" };
+            let unchanged =
+                self.conditions.iter().find(|old| old.type_ == name && old.status == status);
+            Condition {
+                type_: name.into(),
+                status: status.into(),
+                reason: verdict.reason.into(),
+                message: verdict.message.clone(),
+                observed_generation: generation,
+                last_transition_time: unchanged
+                    .map_or(Time(now), |old| old.last_transition_time.clone()),
+            }
+        };
+        let conditions = [
+            ("Ready", verdict.is_ready),
+            ("Progressing", !matches!(verdict.phase, Phase::Ready | Phase::Blocked)),
+            ("Degraded", matches!(verdict.phase, Phase::Recovering | Phase::Blocked)),
+        ];
+        self.conditions = conditions.map(condition).into();
+    }
+}
