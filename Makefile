@@ -1,0 +1,60 @@
+# The entry points. Each sets up what it needs, under the build folder or the user's cache.
+
+SHELL := bash
+.SHELLFLAGS := -eu -o pipefail -c
+
+TARGET := $(abspath $(or $(CARGO_TARGET_DIR),target))
+MANIFEST ?= examples/demo.yaml
+PORT ?= 7000
+KIND_CLUSTER ?= slotwise
+KIND_CONFIG := $(CURDIR)/.slotwise/kubeconfig
+SCRIPTS := .ci/run e2e/clients/run examples/on-kind.sh
+
+.PHONY: run test lint run-kind stop-kind bench crds
+
+# A cluster of local processes, until Ctrl-C.
+run:
+	cargo build --release --locked --package slotwise-node --package slotwise-operator
+	exec "$(TARGET)/release/slotwise-operator" local "$(MANIFEST)" --port $(PORT)
+
+# Every test that this machine can run. TESTS narrows them, as in TESTS='--test operator'.
+test: export SLOTWISE_SKIPPED = $(TARGET)/skipped-tests
+test:
+	cargo build --locked --workspace --all-targets
+	@: >"$$SLOTWISE_SKIPPED"; status=0; \
+	cargo test --locked --workspace --no-fail-fast $(TESTS) || status=$$?; \
+	if [[ -s $$SLOTWISE_SKIPPED ]]; then \
+	  echo; echo 'Skipped:'; sort -u "$$SLOTWISE_SKIPPED" | sed 's/^/  /'; \
+	else echo 'Nothing was skipped.'; fi; \
+	exit $$status
+
+lint:
+	cargo fmt --all --check
+	cargo clippy --locked --workspace --all-targets -- -D warnings
+	e2e/clients/run lint
+	e2e/clients/run tool shellcheck $(SCRIPTS)
+	@if command -v helm >/dev/null; then helm lint --strict charts/slotwise; \
+	else echo 'The chart was not linted: helm is not on the PATH.'; fi
+
+# The same cluster on Kubernetes, in a kind cluster with a kubeconfig of its own.
+run-kind:
+	examples/on-kind.sh $(KIND_CLUSTER) "$(KIND_CONFIG)"
+	kubectl --kubeconfig "$(KIND_CONFIG)" apply --filename "$(MANIFEST)"
+	kubectl --kubeconfig "$(KIND_CONFIG)" wait --for=condition=Ready --timeout=10m --filename "$(MANIFEST)"
+	@printf '\n%s\n\n    %s\n    %s\n\n%s\n' 'The cluster is ready. To look at it:' \
+	  'export KUBECONFIG="$(KIND_CONFIG)"' 'kubectl get redisclusters,pods -L slotwise.dev/role' \
+	  '`make stop-kind` removes it.'
+
+stop-kind:
+	kind delete cluster --name $(KIND_CLUSTER) --kubeconfig "$(KIND_CONFIG)"
+
+# Measures the node beside another server: make bench AGAINST=/usr/bin/valkey-server
+bench:
+	cargo build --release --locked --bin slotwise-node --bin slotwise-bench
+	"$(TARGET)/release/slotwise-bench" $(if $(AGAINST),--against "$(AGAINST)") $(ARGS)
+
+# Writes the CRD and the chart's copy of it from the types.
+crds:
+	cargo build --package slotwise-operator
+	"$(TARGET)/debug/slotwise-operator" crd >crds/redisclusters.yaml
+	cp crds/redisclusters.yaml charts/slotwise/crds/

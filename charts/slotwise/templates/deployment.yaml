@@ -1,0 +1,57 @@
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  name: {{ include "slotwise.name" . }}
+  namespace: {{ .Release.Namespace }}
+  labels: {{- include "slotwise.labels" . | nindent 4 }}
+spec:
+  # Two operators must not run at once. Clusters serve and fail over while there is none.
+  replicas: 1
+  strategy:
+    type: Recreate
+  selector:
+    matchLabels: {{- include "slotwise.selector" . | nindent 6 }}
+  template:
+    metadata:
+      labels: {{- include "slotwise.labels" . | nindent 8 }}
+    spec:
+      serviceAccountName: {{ include "slotwise.name" . }}
+      securityContext:
+        runAsNonRoot: true
+        runAsUser: 65532
+        runAsGroup: 65532
+        seccompProfile:
+          type: RuntimeDefault
+      containers:
+        - name: operator
+          image: {{ include "slotwise.image" . | quote }}
+          imagePullPolicy: {{ .Values.image.pullPolicy }}
+          command: [slotwise-operator, run]
+          args:
+            - --node-image={{ include "slotwise.image" . }}
+            - --log-level={{ .Values.log.level }}
+            {{- if .Values.log.json }}
+            - --log-json
+            {{- end }}
+            {{- range .Values.imagePullSecrets }}
+            - --node-pull-secret={{ . }}
+            {{- end }}
+          resources: {{- toYaml .Values.resources | nindent 12 }}
+          terminationMessagePolicy: FallbackToLogsOnError
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities:
+              drop: [ALL]
+      {{- with .Values.imagePullSecrets }}
+      imagePullSecrets:
+        {{- range . }}
+        - name: {{ . | quote }}
+        {{- end }}
+      {{- end }}
+      {{- with .Values.priorityClassName }}
+      priorityClassName: {{ . | quote }}
+      {{- end }}
+      nodeSelector: {{- toYaml .Values.nodeSelector | nindent 8 }}
+      tolerations: {{- toYaml .Values.tolerations | nindent 8 }}
+      affinity: {{- toYaml .Values.affinity | nindent 8 }}
