@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use slotwise_slot::{Slot, SlotSet};
 
-use crate::entry::{Entry, Millis, prefetch};
+use crate::entry::{Entry, Kind, Millis, prefetch};
 use crate::key::{Key, Place};
 use crate::reclaim;
 use crate::snapshot::{Batch, Walk, Walks};
@@ -28,13 +28,20 @@ pub struct Database {
     partitions: Vec<Partition>,
     len: usize,
     volatile: usize,
+    has_held_streams: bool,
     pub(crate) walks: Walks,
 }
 
 impl Database {
     pub(crate) fn new(partitions: usize) -> Database {
         let partitions = std::iter::repeat_with(Partition::default).take(partitions).collect();
-        Database { partitions, len: 0, volatile: 0, walks: Walks::default() }
+        Database {
+            partitions,
+            len: 0,
+            volatile: 0,
+            has_held_streams: false,
+            walks: Walks::default(),
+        }
     }
 
     pub fn len(&self) -> usize {
@@ -43,6 +50,11 @@ impl Database {
 
     pub fn is_empty(&self) -> bool {
         self.len == 0
+    }
+
+    /// Whether there may be a stream, which needs a newer version of the RDB format.
+    pub fn has_held_streams(&self) -> bool {
+        self.has_held_streams
     }
 
     /// How many keys have a deadline.
@@ -83,6 +95,7 @@ impl Database {
     #[inline]
     pub fn insert(&mut self, key: Key, mut entry: Entry) -> Option<Entry> {
         debug_assert_eq!(key.bytes, entry.key());
+        self.has_held_streams |= entry.kind() == Kind::Stream;
         self.count(key.place.slot, &entry, 1);
         if let Some(present) = self.edit(key) {
             let old = present.replace(entry);
@@ -125,6 +138,7 @@ impl Database {
     /// Empties the database at once. The entries are freed in the background.
     pub fn clear(&mut self) {
         self.clear_slots(&SlotSet::full());
+        self.has_held_streams = false;
     }
 
     pub fn clear_slots(&mut self, slots: &SlotSet) {

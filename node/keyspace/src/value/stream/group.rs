@@ -49,20 +49,12 @@ impl Group {
         &self.consumers
     }
 
-    pub fn consumer_mut(&mut self, name: &[u8]) -> Option<&mut Consumer> {
-        self.consumers.get_mut(name)
-    }
-
-    /// Returns whether the consumer is new.
-    pub fn add_consumer(&mut self, name: &[u8], now: Millis) -> bool {
-        let new = !self.consumers.contains_key(name);
-        if new {
-            self.consumers.insert(
-                name.into(),
-                Consumer { seen_at: now, active_at: None, pending: BTreeSet::new() },
-            );
-        }
-        new
+    /// A consumer that has just been seen, and is added if it is new.
+    pub fn consumer(&mut self, name: &[u8], seen_at: Millis) -> &mut Consumer {
+        let new = || Consumer { seen_at, active_at: None, pending: BTreeSet::new() };
+        let consumer = self.consumers.entry(name.into()).or_insert_with(new);
+        consumer.seen_at = seen_at;
+        consumer
     }
 
     /// Returns how many records the consumer held.

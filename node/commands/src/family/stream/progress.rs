@@ -1,0 +1,37 @@
+//! How far a group has read and how far it lags, where deletions leave that knowable.
+
+use slotwise_keyspace::value::stream::{Group, Log, StreamId};
+
+/// How many records were ever added up to an id.
+fn added_up_to(log: &Log, id: StreamId) -> Option<u64> {
+    if log.entries_added == 0 || id == log.last_id || (log.count() == 0 && id < log.last_id) {
+        return Some(log.entries_added);
+    }
+    let first = log.first_id();
+    let unbroken = log.max_deleted_id < first;
+    (unbroken && id <= first)
+        .then(|| log.entries_added.saturating_sub(log.count()) + u64::from(id == first))
+}
+
+/// The group's own count, unless records ahead of it have been deleted or trimmed.
+fn trusted_count(log: &Log, read: Option<u64>, position: StreamId) -> Option<u64> {
+    let deleted_ahead =
+        log.count() > 0 && log.max_deleted_id != StreamId::MIN && log.max_deleted_id >= position;
+    read.filter(|_| position >= log.first_id() && !deleted_ahead)
+}
+
+/// The count for a group at `position` that goes on to read the record `next`.
+pub fn after_reading(
+    log: &Log,
+    read: Option<u64>,
+    position: StreamId,
+    next: StreamId,
+) -> Option<u64> {
+    trusted_count(log, read, position).map(|read| read + 1).or_else(|| added_up_to(log, next))
+}
+
+pub fn lag(log: &Log, group: &Group) -> Option<i64> {
+    let read =
+        trusted_count(log, group.entries_read, group.last_id).filter(|_| log.entries_added > 0);
+    Some(log.entries_added.wrapping_sub(read.or_else(|| added_up_to(log, group.last_id))?) as i64)
+}
