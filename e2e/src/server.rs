@@ -1,0 +1,256 @@
+//! One server process, with its own folder and ports.
+
+use std::fs::{self, File};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::path::Path;
+use std::process::{Child, Command, ExitStatus, Stdio};
+
+use slotwise_resp::Value;
+use tempfile::TempDir;
+
+use crate::{Client, NodeLine, Ports, Program, wait_for, wait_until};
+
+const LOG: &str = "server.log";
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(i32)]
+pub enum Signal {
+    Interrupt = libc::SIGINT,
+    Terminate = libc::SIGTERM,
+    Kill = libc::SIGKILL,
+    Stop = libc::SIGSTOP,
+    Continue = libc::SIGCONT,
+}
+
+/// Does nothing if the child has ended, because its id may then be another process's.
+pub fn send_signal(child: &mut Child, signal: Signal) {
+    if let Ok(None) = child.try_wait() {
+        // SAFETY: `kill` touches no memory.
+        unsafe { libc::kill(child.id() as libc::pid_t, signal as i32) };
+    }
+}
+
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct ServerBuilder {
+    program: Program,
+    ip: IpAddr,
+    directives: Vec<(String, String)>,
+    files: Vec<(String, Vec<u8>)>,
+}
+
+impl ServerBuilder {
+    /// Adds `--name value`. A value with spaces becomes several words, as in `redis.conf`.
+    pub fn set(mut self, name: &str, value: impl ToString) -> ServerBuilder {
+        self.directives.push((name.into(), value.to_string()));
+        self
+    }
+
+    pub fn clustered(self) -> ServerBuilder {
+        self.set("cluster-enabled", "yes")
+    }
+
+    /// Listens on another loopback address than 127.0.0.1.
+    pub fn on(self, ip: impl Into<IpAddr>) -> ServerBuilder {
+        ServerBuilder { ip: ip.into(), ..self }
+    }
+
+    /// Puts a file in the server's folder before it starts.
+    pub fn file(mut self, name: &str, content: impl Into<Vec<u8>>) -> ServerBuilder {
+        self.files.push((name.into(), content.into()));
+        self
+    }
+
+    /// Starts the process, and waits until it has loaded its data and answers.
+    #[track_caller]
+    pub fn start(self) -> Server {
+        let mut server = self.spawn();
+        server.wait_until_ready();
+        server
+    }
+
+    /// Starts the process without waiting for it.
+    pub fn spawn(self) -> Server {
+        let folder = TempDir::with_prefix("slotwise-").expect("create a folder");
+        for (name, content) in self.files {
+            fs::write(folder.path().join(name), content).expect("write a file for the server");
+        }
+        let ServerBuilder { program, ip, directives, .. } = self;
+        let ports = Ports::reserve(1);
+        let mut server = Server { program, ip, directives, ports, folder, child: None };
+        server.spawn();
+        server
+    }
+}
+
+/// Killed when dropped. If the test is failing, the end of its log is shown.
+#[derive(Debug)]
+pub struct Server {
+    /// The next start uses these three, so a test may change them.
+    pub program: Program,
+    pub ip: IpAddr,
+    pub directives: Vec<(String, String)>,
+    ports: Ports,
+    folder: TempDir,
+    child: Option<Child>,
+}
+
+impl Server {
+    pub fn ours() -> ServerBuilder {
+        Server::of(&Program::ours())
+    }
+
+    /// Takes no snapshots of its own accord, unless `save` is set.
+    pub fn of(program: &Program) -> ServerBuilder {
+        let (program, ip) = (program.clone(), Ipv4Addr::LOCALHOST.into());
+        ServerBuilder { program, ip, directives: Vec::new(), files: Vec::new() }
+    }
+
+    pub fn port(&self) -> u16 {
+        self.ports.first()
+    }
+
+    pub fn address(&self) -> SocketAddr {
+        SocketAddr::new(self.ip, self.port())
+    }
+
+    pub fn bus_address(&self) -> SocketAddr {
+        SocketAddr::new(self.ip, self.port() + 10_000)
+    }
+
+    pub fn folder(&self) -> &Path {
+        self.folder.path()
+    }
+
+    pub fn pid(&self) -> u32 {
+        self.child.as_ref().expect("the server is running").id()
+    }
+
+    /// All that it has printed, over all its runs.
+    pub fn log(&self) -> String {
+        String::from_utf8_lossy(&fs::read(self.folder().join(LOG)).unwrap_or_default()).into()
+    }
+
+    #[track_caller]
+    pub fn client(&self) -> Client {
+        Client::try_connect(self.address()).expect("connect to the server")
+    }
+
+    /// Whether it has been started, and not since been killed or waited for.
+    pub fn is_running(&self) -> bool {
+        self.child.is_some()
+    }
+
+    pub fn signal(&mut self, signal: Signal) {
+        send_signal(self.child.as_mut().expect("the server is running"), signal);
+    }
+
+    /// `kill -9`, and waits for the exit.
+    pub fn kill(&mut self) {
+        if let Some(mut child) = self.child.take() {
+            send_signal(&mut child, Signal::Kill);
+            let _ = child.wait();
+        }
+    }
+
+    /// SIGTERM, and waits for the exit.
+    #[track_caller]
+    pub fn stop(&mut self) -> ExitStatus {
+        self.signal(Signal::Terminate);
+        self.wait_for_exit()
+    }
+
+    #[track_caller]
+    pub fn wait_for_exit(&mut self) -> ExitStatus {
+        let child = self.child.as_mut().expect("the server is running");
+        let status = wait_for("the server exits", || child.try_wait().expect("poll the server"));
+        self.child = None;
+        status
+    }
+
+    /// Kills it if it runs, and starts it again with the same folder and ports.
+    #[track_caller]
+    pub fn restart(&mut self) {
+        self.spawn();
+        self.wait_until_ready();
+    }
+
+    /// As [`restart`](Self::restart), without waiting.
+    pub fn spawn(&mut self) {
+        self.kill();
+        assert!(self.ip.is_loopback(), "tests stay on loopback");
+        let log = File::options().append(true).create(true).open(self.folder().join(LOG));
+        let log = log.expect("open the server's log");
+        let mut command = Command::new(self.program.path());
+        command.args(["--bind", &self.ip.to_string(), "--port", &self.port().to_string()]);
+        if !self.directives.iter().any(|(name, _)| name == "save") {
+            command.args(["--save", ""]);
+        }
+        for (name, value) in &self.directives {
+            command.arg(format!("--{name}")).args(value.split(' '));
+        }
+        command.current_dir(self.folder()).stdin(Stdio::null());
+        command.stdout(log.try_clone().expect("share the log")).stderr(log);
+        self.child = Some(command.spawn().expect("start the server"));
+    }
+
+    #[track_caller]
+    pub fn wait_until_ready(&mut self) {
+        let (address, child) = (self.address(), self.child.as_mut().expect("it is running"));
+        wait_until("the server answers", || {
+            let exit = child.try_wait().expect("poll the server");
+            assert_eq!(exit, None, "the server exited while it was starting");
+            match Client::try_connect(address).and_then(|mut client| client.try_call(&["PING"])) {
+                Ok(Value::Error(error)) => !error.starts_with("LOADING"),
+                reply => reply.is_ok(),
+            }
+        });
+    }
+
+    /// A field of INFO or CLUSTER INFO, or an empty string.
+    #[track_caller]
+    pub fn info(&self, field: &str) -> String {
+        self.client().info(field).unwrap_or_default()
+    }
+
+    #[track_caller]
+    pub fn is_primary(&self) -> bool {
+        self.info("role") == "master"
+    }
+
+    /// Whether it has finished its sync with `primary`, and reads its stream.
+    #[track_caller]
+    pub fn follows(&self, primary: &Server) -> bool {
+        let info = self.client().text(&["INFO", "replication"]);
+        let has = |wanted: &str| info.lines().any(|line| line == wanted);
+        has(&format!("master_port:{}", primary.port())) && has("master_link_status:up")
+    }
+
+    #[track_caller]
+    pub fn id(&self) -> String {
+        self.client().text(&["CLUSTER", "MYID"])
+    }
+
+    /// Its view of the cluster, in the order of the ids.
+    #[track_caller]
+    pub fn nodes(&self) -> Vec<NodeLine> {
+        NodeLine::parse_all(&self.client().text(&["CLUSTER", "NODES"]))
+    }
+
+    #[track_caller]
+    pub fn meet(&self, other: &Server) {
+        self.client().ok(&["CLUSTER", "MEET", &other.ip.to_string(), &other.port().to_string()]);
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        self.kill();
+        if std::thread::panicking() {
+            let log = self.log();
+            let lines: Vec<_> = log.lines().collect();
+            let tail = lines[lines.len().saturating_sub(60)..].join("\n");
+            eprintln!("---- {} at {} ----\n{tail}", self.program.name(), self.address());
+        }
+    }
+}
