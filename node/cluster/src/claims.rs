@@ -53,6 +53,10 @@ fn learn_replica(cx: &mut Context, header: &Header, primary: NodeId) {
     }
     cx.view.set_role(id, Role::Replica(Some(primary)));
     cx.changed();
+    if primary == cx.view.my_id() {
+        // Should this node restart empty, it must know who has its data.
+        cx.commit();
+    }
     let myself = cx.view.myself();
     if myself.primary() == Some(id) && primary != myself.id && cx.view.get(primary).is_some() {
         // Nobody replicates a replica.

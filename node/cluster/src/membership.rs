@@ -134,6 +134,10 @@ impl Membership {
     fn note_meeting(&mut self, cx: &mut Context, id: NodeId) {
         info!("Met node {id} at {}", cx.view[id].address);
         cx.bans.remove(&id);
+        // Gossip can bring back any member that a crash erases, but only if one is remembered.
+        if cx.view.peers().iter().filter(|peer| peer.handshake.is_none()).count() == 1 {
+            cx.commit();
+        }
         self.met.push(id);
         self.sponsors.push((id, cx.now));
     }
