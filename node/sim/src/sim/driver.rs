@@ -1,0 +1,236 @@
+//! Does for a simulated node what the bus and the data side do for a real one.
+
+use slotwise_cluster::wire::Body;
+use slotwise_cluster::{Action, Closure, Effect, LinkId, Output};
+
+use super::{Event, Sim, Timer};
+use crate::Node;
+use crate::network::{Packet, Socket};
+
+const REPLICATION_RETRY: u64 = 100;
+
+impl Sim {
+    pub(super) fn transmit(&mut self, to: Socket, packet: Packet) {
+        let latency = self.pick(self.conditions.latency.clone());
+        let delay = self.network.delay(to, self.agenda.now(), latency);
+        self.agenda.plan(delay, Event::Arrival(to, packet));
+    }
+
+    /// The kernel's part: it answers for the process, whether that is stalled or gone.
+    pub(super) fn arrive(&mut self, socket: Socket, packet: Packet) {
+        let node = self.network.node(socket);
+        let Some(packet) = self.network.admit(socket, packet) else { return };
+        let machine = &mut self.machines[node.0];
+        match (&mut machine.process, packet) {
+            _ if !machine.powered => {}
+            (None, Packet::Open) => self.transmit(socket.peer(), Packet::Refused),
+            (None, Packet::Data(_) | Packet::Opened) => self.transmit(socket.peer(), Packet::Close),
+            (None, _) => {}
+            (Some(process), packet) => {
+                let opening = matches!(packet, Packet::Open);
+                process.inbox.push_back((socket, packet));
+                if opening {
+                    self.transmit(socket.peer(), Packet::Opened);
+                }
+                self.work(node);
+            }
+        }
+    }
+
+    pub(super) fn ring(&mut self, node: Node, timer: Timer) {
+        let now = self.now();
+        let machine = &mut self.machines[node.0];
+        let Some(process) = &mut machine.process else { return };
+        if now < process.stalled_until {
+            let delay = process.stalled_until - now;
+            return self.set_timer(node, delay, timer);
+        }
+        match timer {
+            Timer::Poll if process.alarm.take_if(|alarm| *alarm <= now).is_some() => {
+                self.work(node)
+            }
+            Timer::Poll => {}
+            Timer::Synced => self.finish_sync(node),
+            Timer::Replicate { repeat } => {
+                if repeat {
+                    self.set_timer(node, REPLICATION_RETRY, timer);
+                }
+                self.replicate(node);
+            }
+        }
+    }
+
+    /// Handles all that has arrived as one batch, unless the process cannot run.
+    fn work(&mut self, node: Node) {
+        let _span = self.span(node);
+        let now = self.now();
+        while let Some(process) = self.machines[node.0].process.as_mut().filter(|p| !p.is_busy(now))
+        {
+            match process.inbox.pop_front() {
+                Some((socket, packet)) => self.handle(node, socket, packet),
+                None => return self.poll(node),
+            }
+        }
+    }
+
+    fn handle(&mut self, node: Node, socket: Socket, packet: Packet) {
+        let peer = self.machines[self.network.node(socket.peer()).0].ip;
+        let machine = &mut self.machines[node.0];
+        let now = machine.clock(self.agenda.now());
+        let process = machine.process.as_mut().expect("only a process has an inbox");
+        match (process.links.get(&socket).copied(), packet) {
+            (_, Packet::Open) => {
+                let link = process.cluster.accepted(peer, machine.ip, now);
+                process.bind(link, socket);
+            }
+            (None, Packet::Data(_) | Packet::Opened) => self.transmit(socket.peer(), Packet::Close),
+            (None, _) => {}
+            (Some(link), Packet::Opened) => process.cluster.connected(link, peer, now),
+            (Some(link), Packet::Data(message)) => {
+                let candidate = message.body == Body::Vote && !process.cluster.view().is_voter();
+                process.cluster.receive(link, *message, now);
+                if candidate && process.cluster.view().is_voter() {
+                    let verdict = self.safety.elected(process.cluster.view());
+                    self.check(verdict);
+                }
+            }
+            (Some(link), end) => {
+                process.unbind(link);
+                let refused = matches!(end, Packet::Refused);
+                process.cluster.closed(
+                    link,
+                    if refused { Closure::Refused } else { Closure::Lost },
+                    now,
+                );
+            }
+        }
+    }
+
+    pub(super) fn poll(&mut self, node: Node) {
+        let now = self.now();
+        let machine = &mut self.machines[node.0];
+        let clock = machine.clock(now);
+        let Some(process) = &mut machine.process else { return };
+        let mut output = process.cluster.poll(clock);
+        let delay = process.cluster.next_poll().since(clock);
+        let idle = process.unsynced.is_empty();
+        if process.alarm.is_none_or(|alarm| alarm > now + delay) {
+            process.alarm = Some(now + delay);
+            self.set_timer(node, delay, Timer::Poll);
+        }
+        if idle && output.save.is_none() {
+            return self.carry_out(node, output);
+        }
+        if self.conditions.send_before_sync {
+            self.act(node, std::mem::take(&mut output.actions));
+        }
+        self.machines[node.0].process.as_mut().expect("it is running").unsynced.push_back(output);
+        if idle {
+            self.start_sync(node);
+        }
+    }
+
+    fn start_sync(&mut self, node: Node) {
+        let delay = self.pick(self.conditions.disk_sync.clone());
+        self.set_timer(node, delay, Timer::Synced);
+    }
+
+    fn finish_sync(&mut self, node: Node) {
+        let process = self.machines[node.0].process.as_mut().expect("it is running");
+        for mut output in std::mem::take(&mut process.unsynced) {
+            if let Some(text) = output.save.take() {
+                let verdict = self.safety.saved(&text);
+                self.check(verdict);
+                self.machines[node.0].disk = Some(text);
+            }
+            self.carry_out(node, output);
+        }
+        self.work(node);
+    }
+
+    fn carry_out(&mut self, node: Node, output: Output) {
+        self.act(node, output.actions);
+        let now = self.now();
+        for effect in &output.effects {
+            let machine = &mut self.machines[node.0];
+            let clock = machine.clock(now);
+            let Some(process) = &mut machine.process else { return };
+            machine.data.apply(effect, now);
+            process.cluster.report(machine.data.status(), clock);
+            process.alarm = Some(now);
+            match *effect {
+                Effect::PauseWrites(_) => {
+                    process.cluster.paused(machine.data.status().offset, clock)
+                }
+                Effect::Follow { .. } => {
+                    self.set_timer(node, 1, Timer::Replicate { repeat: false })
+                }
+                Effect::HandoverEnded(outcome) => {
+                    machine.handover = Some(outcome);
+                    self.kill(node);
+                }
+                _ => {}
+            }
+            self.set_timer(node, 0, Timer::Poll);
+        }
+    }
+
+    fn act(&mut self, node: Node, actions: Vec<Action>) {
+        for action in actions {
+            let Some(process) = &mut self.machines[node.0].process else { return };
+            match action {
+                Action::Connect { link, host, .. } => self.dial(node, link, &host),
+                Action::Close(link) => {
+                    if let Some(socket) = process.unbind(link) {
+                        self.transmit(socket.peer(), Packet::Close);
+                    }
+                }
+                Action::Send { link, message } => {
+                    let Some(to) = process.sockets.get(&link).map(|socket| socket.peer()) else {
+                        continue;
+                    };
+                    let verdict = self.safety.sent(&message, self.network.node(to));
+                    self.check(verdict);
+                    if message.body == Body::Vote {
+                        self.last_voter = Some(node);
+                    }
+                    self.transmit(to, Packet::Data(message));
+                }
+            }
+        }
+    }
+
+    /// Dialling an address that nobody has gets no answer at all.
+    fn dial(&mut self, node: Node, link: LinkId, host: &str) {
+        if let Some(&target) = self.directory.get(host) {
+            let socket = self.network.connect(node, target);
+            self.machines[node.0].process.as_mut().expect("it is running").bind(link, socket);
+            self.transmit(socket.peer(), Packet::Open);
+        }
+    }
+
+    fn replicate(&mut self, node: Node) {
+        let Some(upstream) = self.machines[node.0].data.upstream else { return };
+        let source = self.directory.get(upstream.host.as_str()).copied().filter(|&source| {
+            let reachable =
+                !self.network.is_cut(source, node) && !self.network.is_cut(node, source);
+            let willing = self.is_awake(source) && self.cluster(source).may_feed_replicas();
+            let upstream_of_source = self.machines[source.0].data.upstream;
+            reachable && willing && upstream_of_source.is_none() && self.id(source) == upstream.id
+        });
+        let mut data = std::mem::take(&mut self.machines[node.0].data);
+        let before = data.status();
+        match source {
+            Some(source) => {
+                let sync_time = self.pick(self.conditions.full_sync.clone());
+                data.pull(&self.machines[source.0].data.log, self.now(), sync_time);
+            }
+            None => data.unlink(),
+        }
+        let changed = data.status() != before;
+        self.machines[node.0].data = data;
+        if changed {
+            self.drive(node, |cluster, data, now| cluster.report(data.status(), now));
+        }
+    }
+}

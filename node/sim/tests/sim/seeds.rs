@@ -1,0 +1,52 @@
+//! Random faults. `SEEDS=500..20000` runs other seeds, and a single one shows the nodes' logs.
+
+use std::ops::Range;
+use std::panic::catch_unwind;
+
+use slotwise_sim::chaos;
+
+fn seeds() -> Range<u64> {
+    let Ok(text) = std::env::var("SEEDS") else { return 0..500 };
+    let number = |text: &str| text.parse().expect("SEEDS is a number, or a range such as 0..500");
+    match text.split_once("..") {
+        Some((first, end)) => number(first)..number(end),
+        None => number(&text)..number(&text) + 1,
+    }
+}
+
+#[test]
+fn elections_stay_safe_and_the_cluster_heals() {
+    let seeds = seeds();
+    let log = || tracing_subscriber::fmt().without_time().with_target(false).with_test_writer();
+    let _log =
+        (seeds.end == seeds.start + 1).then(|| tracing::subscriber::set_default(log().finish()));
+    let (mut failed, mut tallies) = (Vec::new(), Vec::new());
+    for seed in seeds {
+        match catch_unwind(|| chaos::run(seed)) {
+            Ok(tally) => tallies.push(tally),
+            Err(_) => failed.push(seed),
+        }
+    }
+    assert!(failed.is_empty(), "these seeds failed; replay one with SEEDS=<seed>: {failed:?}");
+    if tallies.len() >= 100 {
+        let share = |reached: fn(&&slotwise_sim::Tally) -> bool| {
+            100 * tallies.iter().filter(reached).count() / tallies.len()
+        };
+        assert!(share(|tally| tally.elections > 3) > 50, "few faults led to elections");
+        assert!(share(|tally| tally.updates > 0) > 50, "few stale claims were corrected");
+        assert!(share(|tally| tally.lost_saves > 0) > 10, "few crashes interrupted a save");
+    }
+}
+
+#[test]
+fn a_seed_replays_exactly() {
+    assert_eq!(chaos::run(7), chaos::run(7));
+    assert_ne!(chaos::run(7), chaos::run(8));
+}
+
+#[test]
+fn a_vote_that_leaves_before_it_is_synced_is_caught() {
+    let failures = (0..500).filter_map(|seed| catch_unwind(|| chaos::run_without_sync(seed)).err());
+    let mut messages = failures.filter_map(|failure| failure.downcast::<String>().ok());
+    assert!(messages.any(|message| message.contains("voted twice")));
+}
