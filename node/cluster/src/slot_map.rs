@@ -1,6 +1,6 @@
 //! Who owns each slot.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, LazyLock};
 
 use slotwise_slot::{Slot, SlotSet};
@@ -62,12 +62,17 @@ impl SlotMap {
 
     /// `slots`, split by present owner.
     pub(crate) fn split(&self, slots: &SlotSet) -> Vec<(Option<NodeId>, SlotSet)> {
-        let mut parts = BTreeMap::<u16, SlotSet>::new();
-        for slot in slots.iter() {
-            parts.entry(self.table[slot.index()]).or_default().insert(slot);
+        let mut places = BTreeSet::new();
+        for (first, last) in slots.ranges() {
+            let runs = self.table[first.index()..=last.index()].chunk_by(u16::eq);
+            places.extend(runs.map(|run| run[0]));
         }
-        let owner = |place| self.places.get(usize::from(place)).copied().flatten();
-        parts.into_iter().map(|(place, slots)| (owner(place), slots)).collect()
+        let owners = places.into_iter().filter_map(|place| *self.places.get(usize::from(place))?);
+        let mut parts: Vec<_> =
+            owners.map(|id| (Some(id), slots.intersection(self.of(id)))).collect();
+        let unowned = parts.iter().fold(slots.clone(), |rest, (_, part)| rest.difference(part));
+        parts.extend((!unowned.is_empty()).then_some((None, unowned)));
+        parts
     }
 
     pub(crate) fn assign(&mut self, slots: &SlotSet, owner: NodeId) {
@@ -84,8 +89,8 @@ impl SlotMap {
             Holding { place: place as u16, slots: NO_SLOTS.clone() }
         });
         holding.slots = Arc::new(holding.slots.union(slots));
-        for slot in slots.iter() {
-            self.table[slot.index()] = holding.place;
+        for (first, last) in slots.ranges() {
+            self.table[first.index()..=last.index()].fill(holding.place);
         }
         self.assigned += slots.len();
     }
@@ -99,8 +104,8 @@ impl SlotMap {
                 self.places[usize::from(holding.place)] = None;
                 self.holdings.remove(&owner);
             }
-            for slot in part.iter() {
-                self.table[slot.index()] = UNOWNED;
+            for (first, last) in part.ranges() {
+                self.table[first.index()..=last.index()].fill(UNOWNED);
             }
             self.assigned -= part.len();
         }

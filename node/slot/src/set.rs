@@ -68,14 +68,20 @@ impl SlotSet {
 
     /// The first and last slot of each run of neighbours.
     pub fn ranges(&self) -> impl Iterator<Item = (Slot, Slot)> + '_ {
-        let mut slots = self.iter().peekable();
+        let mut end = 0;
         std::iter::from_fn(move || {
-            let first = slots.next()?;
-            let mut last = first;
-            while let Some(next) = slots.next_if(|next| next.0 == last.0 + 1) {
-                last = next;
-            }
-            Some((first, last))
+            let first = self.next_bit(end, true)?;
+            end = self.next_bit(first, false).unwrap_or(Slot::COUNT);
+            Some((Slot(first as u16), Slot(end as u16 - 1)))
+        })
+    }
+
+    /// The first index from `start` on whose bit has this value.
+    fn next_bit(&self, start: usize, value: bool) -> Option<usize> {
+        (start / 64..WORDS).find_map(|index| {
+            let word = if value { self.0[index] } else { !self.0[index] };
+            let word = word & u64::MAX << start.saturating_sub(index * 64);
+            (word != 0).then(|| index * 64 + word.trailing_zeros() as usize)
         })
     }
 
