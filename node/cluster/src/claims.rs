@@ -233,5 +233,7 @@ pub(crate) fn succeed(cx: &mut Context, primary: NodeId) {
     cx.view.set_role(me, Role::Primary);
     let slots = cx.view.slots.of(primary).clone();
     cx.view.assign(&slots, me);
+    // The shard's vote in the epochs so far was its old primary's, who may well have used it.
+    cx.view.last_vote_epoch = cx.view.current_epoch;
     cx.commit_and_announce();
 }

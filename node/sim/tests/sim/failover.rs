@@ -114,6 +114,16 @@ fn a_shard_fails_over_again_as_fast_as_the_first_time() {
 }
 
 #[test]
+fn a_new_primary_does_not_cast_its_shards_vote_a_second_time() {
+    let mut cluster = Sim::with_shards(3).replicas(1).formed();
+    let (primary, replica) = cluster.shard(0);
+    cluster.kill(primary);
+    cluster.run_until_quiet();
+    let view = cluster.view(replica);
+    assert_eq!(view.last_vote_epoch(), view.myself().config_epoch);
+}
+
+#[test]
 fn overlapping_manual_failovers_make_one_handover() {
     for seed in 0..20 {
         let mut cluster = Sim::with_shards(3).replicas(2).seed(seed).formed();
