@@ -1,0 +1,77 @@
+//! What Linux says about a server's process, and a clock for short waits.
+
+use std::fs;
+use std::time::{Duration, Instant};
+
+use slotwise_e2e::PATIENCE;
+
+pub const MEGABYTE: f64 = (1 << 20) as f64;
+
+/// The fields of `/proc/PID/stat` that follow the program's name, which may hold spaces.
+fn stat(pid: u32) -> Option<Vec<u64>> {
+    let text = fs::read_to_string(format!("/proc/{pid}/stat")).ok()?;
+    Some(text.rsplit_once(')')?.1.split_whitespace().map(|n| n.parse().unwrap_or(0)).collect())
+}
+
+/// User and system time, over all threads.
+pub fn cpu_seconds(pid: u32) -> f64 {
+    let stat = stat(pid).expect("the server is running");
+    // SAFETY: `sysconf` touches no memory.
+    (stat[11] + stat[12]) as f64 / unsafe { libc::sysconf(libc::_SC_CLK_TCK) } as f64
+}
+
+fn bytes(pid: u32, file: &str, field: &str) -> Option<f64> {
+    let text = fs::read_to_string(format!("/proc/{pid}/{file}")).ok()?;
+    let value = text.lines().find_map(|line| line.strip_prefix(field))?;
+    Some(value.split_whitespace().next()?.parse::<f64>().ok()? * 1024.0)
+}
+
+pub fn resident(pid: u32) -> f64 {
+    bytes(pid, "status", "VmRSS:").expect("the server is running")
+}
+
+pub fn peak_resident(pid: u32) -> f64 {
+    bytes(pid, "status", "VmHWM:").expect("the server is running")
+}
+
+/// Resident memory, with the pages that forked children no longer share with their parent.
+pub fn resident_with_children(pid: u32) -> f64 {
+    let entries = fs::read_dir("/proc").expect("read /proc").flatten();
+    let all = entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok());
+    let children = all.filter(|&other| stat(other).is_some_and(|stat| stat[1] == u64::from(pid)));
+    let copied = children.filter_map(|child| bytes(child, "smaps_rollup", "Private_Dirty:"));
+    resident(pid) + copied.sum::<f64>()
+}
+
+/// Runs `start` on the nth core that we may use. The processes that it starts stay there.
+#[cfg(target_os = "linux")]
+pub fn on_core<T: Send>(nth: usize, start: impl FnOnce() -> T + Send) -> T {
+    let pinned = || {
+        // SAFETY: an empty set is all zeros, and each call is given the set's true size.
+        unsafe {
+            let mut set: libc::cpu_set_t = std::mem::zeroed();
+            libc::sched_getaffinity(0, size_of_val(&set), &mut set);
+            let allowed = (0..libc::CPU_SETSIZE as usize).filter(|&n| libc::CPU_ISSET(n, &set));
+            let core = allowed.cycle().nth(nth).expect("some core is allowed");
+            libc::CPU_ZERO(&mut set);
+            libc::CPU_SET(core, &mut set);
+            assert_eq!(libc::sched_setaffinity(0, size_of_val(&set), &set), 0, "pin to a core");
+        }
+        start()
+    };
+    std::thread::scope(|scope| scope.spawn(pinned).join().expect("start a pinned process"))
+}
+
+#[cfg(not(target_os = "linux"))]
+pub fn on_core<T: Send>(_: usize, start: impl FnOnce() -> T + Send) -> T {
+    start()
+}
+
+/// Milliseconds from `start` until `condition` holds, looking once every `pause`.
+pub fn time_until(start: Instant, pause: Duration, mut condition: impl FnMut() -> bool) -> f64 {
+    while !condition() {
+        assert!(start.elapsed() < 5 * PATIENCE, "the server never got there");
+        std::thread::sleep(pause);
+    }
+    start.elapsed().as_secs_f64() * 1000.0
+}

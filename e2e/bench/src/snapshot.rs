@@ -1,0 +1,84 @@
+//! BGSAVE and a full sync of a million 512-byte values that are being overwritten at full speed.
+
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use slotwise_e2e::{Client, Program, Server};
+
+use crate::load::{self, Generator, KEYS};
+use crate::process::{resident, resident_with_children, time_until};
+use crate::report::Figure;
+
+const VALUE_SIZE: usize = 512;
+
+pub fn run(program: &Program, generator: &Generator) -> Vec<Figure> {
+    // With its default limit a stock server drops a replica that falls behind, and starts again.
+    let builder = Server::of(program).set("repl-diskless-sync-delay", 0);
+    let builder = builder.set("client-output-buffer-limit", "replica 0 0 0");
+    let mut server = builder.clone().start();
+    load::fill(&server, VALUE_SIZE);
+    let mut client = server.client();
+    let mut figures = watch("BGSAVE", &server, generator, || {
+        client.text(&["BGSAVE"]);
+        move || client.info("rdb_bgsave_in_progress").as_deref() == Some("0")
+    });
+
+    server.kill();
+    let start = Instant::now();
+    server.spawn();
+    let loaded = time_until(start, Duration::from_millis(5), || {
+        let size = Client::try_connect(server.address()).and_then(|mut c| c.try_call(&["DBSIZE"]));
+        size.is_ok_and(|size| size.as_int() == Some(KEYS as i64))
+    });
+
+    let replica = builder.start();
+    figures.extend(watch("full sync", &server, generator, || {
+        replica.client().ok(&["REPLICAOF", "127.0.0.1", &server.port().to_string()]);
+        || replica.follows(&server)
+    }));
+    figures.push(("start from the snapshot, ms".into(), loaded));
+    figures
+}
+
+/// Measures a job under load. `start` begins it, and returns the test for its end.
+fn watch<F: FnMut() -> bool>(
+    job: &str,
+    server: &Server,
+    generator: &Generator,
+    start: impl FnOnce() -> F,
+) -> Vec<Figure> {
+    let mut load = generator.start(server, "set", VALUE_SIZE, 2_000_000_000);
+    // The load's connections and buffers belong to the size before.
+    thread::sleep(Duration::from_secs(1));
+    let (before, done) = (resident(server.pid()), AtomicBool::new(false));
+    let (mut peak, pinger) = (before, server.client());
+    let (took, worst) = thread::scope(|scope| {
+        let pinger = scope.spawn(|| worst_ping(pinger, &done));
+        let (started, mut finished) = (Instant::now(), start());
+        let took = time_until(started, Duration::from_millis(50), || {
+            peak = peak.max(resident_with_children(server.pid()));
+            finished()
+        });
+        done.store(true, Relaxed);
+        (took, pinger.join().expect("ping the server"))
+    });
+    assert!(load.is_running(), "the load stopped before the {job} did");
+    vec![
+        (format!("{job}: peak memory over the size before"), peak / before),
+        (format!("{job}: worst PING, ms"), worst.as_secs_f64() * 1000.0),
+        (format!("{job}: duration, ms"), took),
+    ]
+}
+
+fn worst_ping(mut client: Client, done: &AtomicBool) -> Duration {
+    let mut worst = Duration::ZERO;
+    while !done.load(Relaxed) {
+        let sent = Instant::now();
+        client.text(&["PING"]);
+        worst = worst.max(sent.elapsed());
+        thread::sleep(Duration::from_millis(1));
+    }
+    worst
+}
