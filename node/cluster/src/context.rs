@@ -164,8 +164,6 @@ impl Context {
         let member = &mut self.view[id];
         member.contact.outbound = Some(link);
         member.contact.dials = member.contact.dials.saturating_add(1);
-        // Whoever answers may be another program than before.
-        member.contact.mark = member.contact.mark.filter(|_| member.contact.inbound.is_some());
         let host = if by_hostname { &member.hostname } else { member.address.host.as_str() };
         let (host, port) = (host.to_owned(), member.address.bus_port);
         self.output.actions.push(Action::Connect { link, host, port });

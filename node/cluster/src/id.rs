@@ -1,11 +1,12 @@
 //! The names of nodes and shards, and the epochs that order their claims.
 
+use std::cmp::Ordering;
 use std::fmt;
 
 use crate::Random;
 
 /// Forty lower-case letters or digits that name a node for life.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct NodeId([u8; NodeId::LENGTH]);
 
 impl NodeId {
@@ -27,6 +28,20 @@ impl NodeId {
 
     pub fn as_str(&self) -> &str {
         str::from_utf8(&self.0).expect("ids are ASCII")
+    }
+}
+
+/// The order of the bytes, as in Redis. Nearly all ids differ in their first word.
+impl Ord for NodeId {
+    fn cmp(&self, other: &NodeId) -> Ordering {
+        let head = |id: &NodeId| id.0.first_chunk().copied().map(u64::from_be_bytes);
+        head(self).cmp(&head(other)).then_with(|| self.0.cmp(&other.0))
+    }
+}
+
+impl PartialOrd for NodeId {
+    fn partial_cmp(&self, other: &NodeId) -> Option<Ordering> {
+        Some(self.cmp(other))
     }
 }
 

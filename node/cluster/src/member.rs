@@ -142,6 +142,7 @@ pub(crate) struct Contact {
     /// It missed an introduction, so the next ping names every member.
     pub owed_roster: bool,
     pub dialect: Dialect,
+    /// As of its last packet, so it goes when a stock server takes the member's place.
     pub mark: Option<Mark>,
 }
 
