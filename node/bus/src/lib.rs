@@ -36,14 +36,13 @@ use tokio::sync::{mpsc, oneshot};
 
 use crate::driver::Driver;
 pub use crate::effect::{Delivery, Effect};
+pub use crate::listen::bind_all;
 use crate::store::Store;
 
 #[derive(Debug, thiserror::Error)]
 pub enum StartError {
     #[error("the port {0} leaves no room for the cluster bus 10000 above it: set cluster-port")]
     NoBusPort(u16),
-    #[error("cannot listen for the cluster bus on {address} port {port}: {source}")]
-    Listen { address: String, port: u16, source: io::Error },
     #[error("another node is using {0}: give each node its own dir or cluster-config-file")]
     Locked(PathBuf),
     #[error("cannot use {0}: {1}")]
@@ -68,7 +67,7 @@ impl Bus {
         let port = config::bus_port(settings).ok_or(StartError::NoBusPort(settings.port))?;
         let (store, view) =
             Store::open(Path::new(&settings.dir).join(&settings.cluster_config_file))?;
-        let listeners = listen::bind_all(&settings.bind, port)?;
+        let listeners = bind_all(&settings.bind, port, 1024)?;
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         let (effects, receiver) = mpsc::unbounded_channel();
         let path = store.path().to_owned();

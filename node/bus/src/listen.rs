@@ -8,10 +8,10 @@ use std::time::Duration;
 use socket2::{Domain, Socket, Type};
 
 use crate::driver::Driver;
-use crate::{StartError, link};
+use crate::link;
 
 /// Listens on each `bind` address. One that starts with `-` may be missing from the machine.
-pub(crate) fn bind_all(addresses: &[String], port: u16) -> Result<Vec<TcpListener>, StartError> {
+pub fn bind_all(addresses: &[String], port: u16, backlog: u32) -> io::Result<Vec<TcpListener>> {
     let mut listeners = Vec::new();
     for address in addresses {
         let optional = address.strip_prefix('-');
@@ -20,16 +20,20 @@ pub(crate) fn bind_all(addresses: &[String], port: u16) -> Result<Vec<TcpListene
             "::*" => "::",
             host => host,
         };
-        match bind(host, port) {
+        match bind(host, port, backlog) {
             Ok(listener) => listeners.push(listener),
             Err(error) if optional.is_some() && error.kind() != io::ErrorKind::AddrInUse => {}
-            Err(source) => return Err(StartError::Listen { address: host.into(), port, source }),
+            Err(error) => {
+                return Err(io::Error::other(format!(
+                    "cannot listen on {host} port {port}: {error}"
+                )));
+            }
         }
     }
     Ok(listeners)
 }
 
-fn bind(host: &str, port: u16) -> io::Result<TcpListener> {
+fn bind(host: &str, port: u16, backlog: u32) -> io::Result<TcpListener> {
     let address: SocketAddr =
         (host, port).to_socket_addrs()?.next().ok_or(io::ErrorKind::AddrNotAvailable)?;
     let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
@@ -39,7 +43,7 @@ fn bind(host: &str, port: u16) -> io::Result<TcpListener> {
     socket.set_reuse_address(true)?;
     socket.set_nonblocking(true)?;
     socket.bind(&address.into())?;
-    socket.listen(1024)?;
+    socket.listen(backlog as i32)?;
     Ok(socket.into())
 }
 

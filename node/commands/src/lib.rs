@@ -12,7 +12,7 @@ mod spec;
 mod stop;
 mod store;
 
-pub use family::FAMILIES;
+pub use family::{FAMILIES, encoding};
 pub use key_spec::{Begin, Find, KeyFlags, KeySpec};
 pub use spec::{Categories, Family, Flags, Row, Spec};
 pub use stop::{Block, Outcome, Stop, fail};

@@ -54,8 +54,6 @@ bitflags! {
         const UNQUEUED = 1 << 20;
         /// Runs on a RESP2 connection that has subscriptions.
         const SUBSCRIBED = 1 << 21;
-        /// Has secrets among its arguments.
-        const SECRET = 1 << 22;
     }
 
     #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

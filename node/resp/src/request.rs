@@ -204,7 +204,16 @@ impl Requests {
         Ok(true)
     }
 
-    /// Drops what has been taken, and gives back the room that a large command needed.
+    /// Gives back the room that a large command needed.
+    pub fn shrink(&mut self) {
+        self.compact();
+        if self.buffer.len() < READ_SIZE {
+            self.buffer.shrink_to(READ_SIZE);
+            self.spans.shrink_to(1024);
+        }
+    }
+
+    /// Drops what has been taken.
     fn compact(&mut self) {
         let End { span, byte } = std::mem::take(&mut self.front);
         if byte == 0 {
@@ -219,10 +228,6 @@ impl Requests {
         }
         for end in &mut self.ends {
             *end = End { span: end.span - span, byte: end.byte - byte };
-        }
-        if self.buffer.capacity() > 16 * READ_SIZE && byte + self.buffer.len() < READ_SIZE {
-            self.buffer.shrink_to(READ_SIZE);
-            self.spans.shrink_to(1024);
         }
     }
 }

@@ -173,7 +173,8 @@ fn dbsize(db: &mut Store, _: Args, reply: &mut Reply) -> Outcome {
     Ok(())
 }
 
-fn encoding(entry: &Entry) -> &'static str {
+/// Redis's name for the nearest of its forms.
+pub fn encoding(entry: &Entry) -> &'static str {
     let string = Text::of(entry).map(Text::bytes).unwrap_or_default();
     match (entry.kind(), entry.is_large()) {
         (Kind::String, _) if parse_int(string).is_some() => "int",

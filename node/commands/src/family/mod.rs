@@ -18,6 +18,8 @@ mod sorted_set;
 mod stream;
 mod string;
 
+pub use generic::encoding;
+
 use crate::{Family, Handler};
 
 pub const FAMILIES: &[Family<Handler>] = &[

@@ -1,4 +1,4 @@
-//! Deletes expired keys that nobody asks for, by walking the slots that have deadlines.
+//! Finds expired keys that nobody asks for, by walking the slots that have deadlines.
 
 use super::Store;
 
@@ -12,10 +12,11 @@ pub struct Expirer {
 }
 
 impl Expirer {
-    /// Returns whether so many keys had expired that another step should follow soon.
-    pub fn step(&mut self, store: &mut Store, mut after_each: impl FnMut(&mut Store)) -> bool {
+    /// Returns expired keys with their databases, and whether there were so many that another step
+    /// should follow soon.
+    pub fn step(&mut self, store: &Store) -> (Vec<(usize, Vec<u8>)>, bool) {
         self.databases.resize(store.keyspace.databases().len(), (0, 0));
-        let (now, mut busy) = (store.now(), false);
+        let (now, mut busy, mut found) = (store.now(), false, Vec::new());
         for (number, (cursor, average_ttl)) in self.databases.iter_mut().enumerate() {
             if store.keyspace[number].volatile() == 0 {
                 *average_ttl = 0;
@@ -24,7 +25,7 @@ impl Expirer {
             let (mut expired, mut living, mut total_ttl) = (Vec::new(), 0, 0i64);
             *cursor = store.keyspace[number].scan_volatile(*cursor, STEP, |entry| {
                 if entry.is_expired(now) {
-                    expired.push(entry.key().to_vec());
+                    expired.push((number, entry.key().to_vec()));
                 } else {
                     (living, total_ttl) = (
                         living + 1,
@@ -37,12 +38,9 @@ impl Expirer {
                     if *average_ttl == 0 { sampled } else { *average_ttl / 8 * 7 + sampled / 8 };
             }
             busy |= expired.len() as i64 * 10 > living;
-            for key in expired {
-                store.in_database(number, |store| store.peek(&key).is_none());
-                after_each(store);
-            }
+            found.append(&mut expired);
         }
-        busy
+        (found, busy)
     }
 
     pub fn average_ttl(&self, database: usize) -> i64 {

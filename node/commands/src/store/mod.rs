@@ -104,12 +104,12 @@ impl Store {
 
     /// The longest string that a command may build. The primary's word goes.
     pub fn max_string(&self) -> usize {
-        let most = i32::MAX as usize;
-        if self.expiry == Expiry::Ignore {
-            most
-        } else {
-            self.settings.proto_max_bulk_len.min(most)
-        }
+        if self.expiry == Expiry::Ignore { i32::MAX as usize } else { self.max_bulk_length() }
+    }
+
+    #[inline]
+    pub fn max_bulk_length(&self) -> usize {
+        self.settings.proto_max_bulk_len.min(i32::MAX as usize)
     }
 
     pub fn usage(&self) -> Usage {
@@ -180,6 +180,12 @@ impl Store {
         self.keyspace[self.selected].remove(key).into_iter().for_each(reclaim::entry);
         self.journal.record(self.selected, &[b"DEL", key.bytes]);
         self.event(key.bytes, class, event, true);
+    }
+
+    /// Deletes a key whose slot has gone to another node.
+    pub fn abandon(&mut self, key: &[u8]) {
+        self.journal.changes += 1;
+        self.discard(self.key(key), Class::NONE, "del");
     }
 
     /// Looks a key up, without counting that as a use.

@@ -93,7 +93,9 @@ impl<'a> Query<'a> {
                 );
             }
             By::Name if with_scores => {
-                return fail("ERR syntax error, WITHSCORES not supported in combination with BYLEX");
+                return fail(
+                    "ERR syntax error, WITHSCORES not supported in combination with BYLEX",
+                );
             }
             By::Rank => Bounds::Indexes(int(args[0])?, int(args[1])?),
             _ => Bounds::Cuts(Cut::parse(by, min, false)?, Cut::parse(by, max, true)?),

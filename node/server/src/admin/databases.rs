@@ -1,0 +1,55 @@
+//! Commands on whole databases.
+
+use slotwise_commands::Store;
+
+use crate::execution::databases_changed;
+use crate::prelude::*;
+
+fn holds(store: &Store, database: usize, key: &[u8]) -> bool {
+    store.keyspace[database]
+        .get(store.keyspace.layout().key(key))
+        .is_some_and(|entry| !entry.is_expired(store.now()))
+}
+
+/// Empties one database, or all. The memory is always freed in the background.
+pub fn flush(node: &mut Node, args: Args, reply: &mut Reply, only: Option<usize>) -> Outcome {
+    let mut options = Options::new(&args[1..]);
+    let _ = options.accept("sync") || options.accept("async");
+    options.end()?;
+    node.watches.disturb_where(|database, key| {
+        only.is_none_or(|only| only == database) && holds(&node.store, database, key)
+    });
+    let before = node.store.keyspace.len();
+    match only {
+        Some(database) => node.store.keyspace[database].clear(),
+        None => node.store.keyspace.clear(),
+    }
+    node.store.journal.changes += (before - node.store.keyspace.len()) as u64;
+    node.store.journal.record(node.store.selected, args);
+    // Without this, a crash would bring the keys back from the last snapshot.
+    node.persistence.saver.scheduled |=
+        only.is_none() && !node.settings.save.is_empty() && node.persistence.has_started;
+    databases_changed(node);
+    reply.ok();
+    Ok(())
+}
+
+pub fn swap(node: &mut Node, _: Handle, args: Args, reply: &mut Reply) -> Outcome {
+    if node.cluster.is_some() {
+        return fail("ERR SWAPDB is not allowed in cluster mode");
+    }
+    arguments::int_or(args[1], "ERR invalid first DB index")?;
+    arguments::int_or(args[2], "ERR invalid second DB index")?;
+    let pair = [node.store.database_number(args[1])?, node.store.database_number(args[2])?];
+    if pair[0] != pair[1] {
+        node.watches.disturb_where(|database, key| {
+            pair.contains(&database) && pair.iter().any(|&either| holds(&node.store, either, key))
+        });
+        node.store.keyspace.swap(pair[0], pair[1]);
+        databases_changed(node);
+    }
+    node.store.journal.changes += 1;
+    node.store.journal.record(node.store.selected, args);
+    reply.ok();
+    Ok(())
+}

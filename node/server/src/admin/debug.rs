@@ -1,0 +1,207 @@
+//! The DEBUG command, as far as test suites need it.
+
+use slotwise_commands::codec;
+use slotwise_keyspace::Entry;
+use slotwise_keyspace::value::{Hash, Set, Typed};
+use slotwise_resp::glob;
+
+use crate::clients::defer;
+use crate::execution::gate;
+use crate::prelude::*;
+use crate::{persistence, system};
+
+const HELP: &[&str] = &[
+    "CHANGE-REPL-ID",
+    "    Start a new replication history.",
+    "DIGEST",
+    "    Return a hash of all the data. DIGEST-VALUE <key> ... returns one for each value.",
+    "ERROR <text>",
+    "    Return an error.",
+    "LOADAOF",
+    "    Replace the data with what the AOF holds.",
+    "LOG <text>",
+    "    Write to the log.",
+    "OBJECT <key>",
+    "    Describe a value.",
+    "POPULATE <count> [<prefix> [<size>]]",
+    "    Create strings, without replicating them.",
+    "PROTOCOL <type>",
+    "    Return a sample of a type of reply.",
+    "RELOAD [NOSAVE]",
+    "    Save a snapshot and load it again.",
+    "SET-ACTIVE-EXPIRE <0|1>",
+    "    Stop or resume the search for expired keys.",
+    "SLEEP <seconds>",
+    "    Hold the data thread.",
+    "STRINGMATCH-LEN",
+    "    Try the glob matcher on random input.",
+];
+
+/// They tune structures that this server does not have, so there is nothing for them to change.
+const FOREIGN: &[&str] =
+    &["quicklist-packed-threshold", "replybuffer", "dict-resizing", "pause-cron", "jmap"];
+
+pub fn debug(node: &mut Node, client: Handle, args: Args, reply: &mut Reply) -> Outcome {
+    if !gate::permits(node.settings.enable_debug_command, &node.clients[client]) {
+        return fail(
+            "ERR DEBUG command not allowed. If the enable-debug-command option is set to \"local\", you can run it from a local connection, otherwise you need to set this option in the configuration file, and then restart the server.",
+        );
+    }
+    let (subcommand, shared) = (text(args[1]).to_lowercase(), node.shared);
+    match (&*subcommand, &args[2..]) {
+        ("help", []) => reply.help("DEBUG", HELP),
+        ("error", [message]) => reply.error(message),
+        ("protocol", [kind]) => sample(kind, reply)?,
+        ("digest", []) => reply.simple(digest_all(node)),
+        ("digest-value", keys) => {
+            reply.array(keys.len());
+            keys.iter().for_each(|key| {
+                reply.simple(system::hex(&node.store.peek(key).map(digest).unwrap_or_default()))
+            });
+        }
+        ("object", [key, ..]) => {
+            let entry = node.store.peek(key).ok_or(Stop::NO_SUCH_KEY)?;
+            let length = codec::dump(entry, true).map_or(0, |payload| payload.len() - 11);
+            reply.simple(format!(
+                "Value at:0x0 refcount:1 encoding:{} serializedlength:{length}",
+                slotwise_commands::encoding(entry)
+            ));
+        }
+        ("reload" | "loadaof", _) if node.depth > 0 => {
+            return fail("ERR the data cannot be reloaded inside a transaction");
+        }
+        ("reload", options) => {
+            let saves = !options.iter().any(|option| &*keyword(option) == "nosave");
+            defer(
+                node,
+                client,
+                persistence::reload(shared, persistence::Reload::Snapshot { saves }),
+            );
+        }
+        ("loadaof", []) => {
+            defer(node, client, persistence::reload(shared, persistence::Reload::Aof))
+        }
+        (name, rest) => act(node, name, rest)
+            .ok_or_else(|| Stop::subcommand_syntax(args))?
+            .map(|()| reply.ok())?,
+    }
+    Ok(())
+}
+
+/// The subcommands that only answer OK.
+fn act(node: &mut Node, name: &str, args: Args) -> Option<Outcome> {
+    match (name, args) {
+        ("sleep", [seconds]) => {
+            return Some(arguments::double(seconds).map(|seconds| {
+                std::thread::sleep(Duration::try_from_secs_f64(seconds).unwrap_or_default())
+            }));
+        }
+        ("populate", [count, rest @ ..]) => return Some(populate(node, count, rest)),
+        ("set-active-expire", [on]) => node.memory.expiry_suspended = *on == b"0",
+        ("change-repl-id", []) => node.replication.start_new_history(),
+        ("log", [message]) => warn!("DEBUG LOG: {}", text(message)),
+        ("stringmatch-len", []) => {
+            let noise = || {
+                std::iter::repeat_with(|| fastrand::u8(..128))
+                    .take(fastrand::usize(..32))
+                    .collect::<Vec<_>>()
+            };
+            (0..100_000).for_each(|_| _ = glob::matches(&noise(), &noise()));
+        }
+        _ if FOREIGN.contains(&name) => {}
+        _ => return None,
+    }
+    Some(Ok(()))
+}
+
+fn populate(node: &mut Node, count: &[u8], rest: Args) -> Outcome {
+    let size = rest
+        .get(1)
+        .map(|size| arguments::int_in(size, 0..=node.store.max_bulk_length() as i64))
+        .transpose()?;
+    for number in 0..arguments::count(count)? {
+        let key =
+            [rest.first().copied().unwrap_or(b"key"), format!(":{number}").as_bytes()].concat();
+        let mut value = format!("value:{number}").into_bytes();
+        value.resize(size.map_or(value.len(), |size| size as usize), 0);
+        if node.store.peek(&key).is_none() {
+            node.store.put(&key, Entry::string(&key, &value, None));
+        }
+    }
+    Ok(())
+}
+
+fn sample(kind: &[u8], reply: &mut Reply) -> Outcome {
+    match &*keyword(kind) {
+        "string" => reply.bulk("Hello World"),
+        "integer" => reply.int(12345),
+        "double" => reply.double_text("3.141"),
+        "bignum" => reply.big_number(b"1234567999999999999999999999999999999"),
+        "null" => reply.null(),
+        "verbatim" => reply.text("This is a verbatim\nstring"),
+        word @ ("true" | "false") => reply.boolean(word == "true"),
+        word @ ("array" | "set") => {
+            (if word == "set" { Reply::set } else { Reply::array })(reply, 3);
+            (0..3).for_each(|number| reply.int(number));
+        }
+        "map" => {
+            reply.map(3);
+            for number in 0..3 {
+                reply.int(number);
+                reply.boolean(number == 1);
+            }
+        }
+        _ => {
+            return fail(
+                "ERR Wrong protocol type name. Please use one of the following: string|integer|double|bignum|null|array|set|map|verbatim|true|false",
+            );
+        }
+    }
+    Ok(())
+}
+
+type Digest = [u8; 20];
+
+fn hash(parts: &[&[u8]]) -> Digest {
+    let mut hasher = sha1_smol::Sha1::new();
+    for part in parts {
+        hasher.update(&part.len().to_le_bytes());
+        hasher.update(part);
+    }
+    hasher.digest().bytes()
+}
+
+/// The same whatever the order.
+fn mix(digests: impl Iterator<Item = Digest>) -> Digest {
+    digests.fold(Digest::default(), |mixed, next| {
+        std::array::from_fn(|index| mixed[index] ^ next[index])
+    })
+}
+
+fn digest(entry: &Entry) -> Digest {
+    use slotwise_keyspace::value::Stream;
+    use slotwise_keyspace::value::stream::StreamId;
+    let content = if let Some(set) = Set::of(entry) {
+        mix(set.iter().map(|member| hash(&[member])))
+    } else if let Some(fields) = Hash::of(entry) {
+        mix(fields.iter().map(|(field, value)| hash(&[field, value])))
+    } else if let Some(stream) = Stream::of(entry) {
+        // The times of consumers are each node's own.
+        let records = stream.range(StreamId::MIN, StreamId::MAX);
+        mix(records.map(|record| {
+            hash(&[record.id.to_string().as_bytes(), &hash(&record.fields().collect::<Vec<_>>())])
+        }))
+    } else {
+        hash(&[&codec::dump(entry, false).unwrap_or_default()])
+    };
+    hash(&[entry.kind().name().as_bytes(), &content, &[entry.is_volatile().into()]])
+}
+
+fn digest_all(node: &Node) -> String {
+    let databases = node.store.keyspace.databases().iter().enumerate();
+    system::hex(&mix(databases.flat_map(|(number, database)| {
+        database
+            .iter()
+            .map(move |entry| hash(&[&number.to_le_bytes(), entry.key(), &digest(entry)]))
+    })))
+}

@@ -1,0 +1,115 @@
+//! A client's socket and its two buffers.
+
+use std::io::{self, ErrorKind};
+use std::task::{Context, Poll, ready};
+
+use slotwise_resp::{Reply, Requests};
+use socket2::Socket;
+use tokio::io::unix::AsyncFd;
+
+const KEPT_OUTPUT: usize = 64 * 1024;
+
+pub struct Wire {
+    socket: AsyncFd<Socket>,
+    pub requests: Requests,
+    pub reply: Reply,
+    /// How much of `reply` has left.
+    sent: usize,
+}
+
+pub struct Received {
+    /// Zero at the end of the input.
+    pub bytes: usize,
+    pub filled_buffer: bool,
+}
+
+impl Wire {
+    pub fn new(socket: Socket) -> io::Result<Wire> {
+        Ok(Wire {
+            socket: crate::system::watch(socket)?,
+            requests: Requests::default(),
+            reply: Reply::default(),
+            sent: 0,
+        })
+    }
+
+    pub fn unsent(&self) -> usize {
+        self.reply.bytes().len() - self.sent
+    }
+
+    pub fn discard_unsent(&mut self) {
+        self.reply.bytes_mut().truncate(self.sent);
+    }
+
+    /// Reads once, without asking the event loop.
+    pub fn receive(&mut self) -> io::Result<Received> {
+        receive(self.socket.get_ref(), &mut self.requests)
+    }
+
+    pub fn poll_receive(&mut self, cx: &mut Context) -> Poll<io::Result<Received>> {
+        loop {
+            let mut readiness = ready!(self.socket.poll_read_ready(cx))?;
+            let Ok(received) =
+                readiness.try_io(|socket| receive(socket.get_ref(), &mut self.requests))
+            else {
+                continue;
+            };
+            // A short read has emptied the socket, which saves the system call that would say so.
+            if received.as_ref().is_ok_and(|received| !received.filled_buffer) {
+                readiness.clear_ready();
+            }
+            return Poll::Ready(received);
+        }
+    }
+
+    /// Sends what the socket takes now, and returns how much that was.
+    pub fn send(&mut self) -> io::Result<usize> {
+        let sent = send(self.socket.get_ref(), &self.reply.bytes()[self.sent..])?;
+        self.sent += sent;
+        if self.sent >= self.unsent() {
+            self.reply.bytes_mut().drain(..std::mem::take(&mut self.sent));
+        }
+        Ok(sent)
+    }
+
+    /// Sends until all has gone, or arranges a wake-up for when more can go.
+    pub fn flush(&mut self, cx: &mut Context) -> io::Result<usize> {
+        let mut total = 0;
+        while self.unsent() > 0 {
+            total += self.send()?;
+            if self.unsent() > 0 {
+                let Poll::Ready(readiness) = self.socket.poll_write_ready(cx) else { break };
+                readiness?.clear_ready();
+            }
+        }
+        Ok(total)
+    }
+
+    pub fn poll_readable(&self, cx: &mut Context) -> bool {
+        self.socket.poll_read_ready(cx).is_ready()
+    }
+
+    /// Gives back the room that a large request or reply once needed.
+    pub fn shrink(&mut self) {
+        self.reply.bytes_mut().shrink_to(KEPT_OUTPUT);
+        self.requests.shrink();
+    }
+}
+
+fn receive(socket: &Socket, requests: &mut Requests) -> io::Result<Received> {
+    let buffer = requests.buffer_mut();
+    let room = buffer.spare_capacity_mut();
+    let (bytes, room) = (socket.recv(room)?, room.len());
+    // SAFETY: the kernel has written that many bytes at the start of the spare capacity.
+    unsafe { buffer.set_len(buffer.len() + bytes) };
+    Ok(Received { bytes, filled_buffer: bytes == room })
+}
+
+fn send(socket: &Socket, bytes: &[u8]) -> io::Result<usize> {
+    match socket.send(bytes) {
+        Err(error) if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) => {
+            Ok(0)
+        }
+        outcome => outcome,
+    }
+}

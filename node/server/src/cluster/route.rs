@@ -1,0 +1,107 @@
+//! Finds a command's keys, and asks the routing whether they are served here.
+
+use slotwise_bus::{Access, KeyCounts, Redirect, Routing};
+use slotwise_commands::KeyFlags;
+use slotwise_keyspace::Key;
+use slotwise_slot::Slot;
+use smallvec::SmallVec;
+
+use crate::clients::{self, Role};
+use crate::execution::{Command, borrowed, gate};
+use crate::prelude::*;
+
+/// `key` is the command's only key, if that is known already.
+#[inline]
+pub fn route(
+    node: &Node,
+    client: Handle,
+    command: &Command,
+    args: Args,
+    key: Option<Key>,
+) -> Outcome {
+    let Some(routing) = node.cluster.as_ref().map(|cluster| &*cluster.routing) else {
+        return Ok(());
+    };
+    if key.is_some_and(|key| routing.serves(key.place.slot))
+        || node.clients[client].role == Role::Source
+    {
+        return Ok(());
+    }
+    route_in_full(node, routing, client, command, args)
+        .map_err(|redirect| Stop::error(redirect.to_string()))
+}
+
+fn route_in_full(
+    node: &Node,
+    routing: &Routing,
+    client: Handle,
+    command: &Command,
+    args: Args,
+) -> Result<(), Redirect> {
+    let client = &node.clients[client];
+    let transaction = client.transaction.as_ref().filter(|_| command.spec.name == "exec");
+    let queued: Vec<_> = transaction
+        .into_iter()
+        .flat_map(|queue| &queue.commands)
+        .map(|(command, args)| (*command, borrowed(args)))
+        .collect();
+    let (mut keys, mut only_channels) = (SmallVec::<[&[u8]; 8]>::new(), true);
+    for (command, args) in
+        queued.iter().map(|(command, args)| (*command, &args[..])).chain([(command, args)])
+    {
+        command.spec.for_each_key(args, |key, flags| {
+            keys.push(key);
+            only_channels &= flags.contains(KeyFlags::NOT_KEY);
+        });
+    }
+    let Some(slot) = keys.first().map(|key| Slot::of(key)) else { return Ok(()) };
+    if keys[1..].iter().any(|key| Slot::of(key) != slot) {
+        return Err(routing.cross_slot(slot));
+    }
+    if routing.serves(slot) {
+        return Ok(());
+    }
+    let flags = transaction
+        .map_or_else(|| gate::flags_of(node, command, args), |transaction| transaction.flags());
+    let access = Access {
+        write: flags.contains(Flags::WRITE),
+        readonly: client.readonly,
+        asking: client.asking || command.is(Flags::ASKING),
+        migrate: command.spec.name == "migrate",
+        shard_pubsub: only_channels,
+    };
+    routing.route(slot, access, || count(node, keys.into_vec()))
+}
+
+fn count(node: &Node, mut keys: Vec<&[u8]>) -> KeyCounts {
+    keys.sort_unstable();
+    keys.dedup();
+    let keyspace = &node.store.keyspace;
+    let exists = |key: &&&[u8]| keyspace[0].get(keyspace.layout().key(key)).is_some();
+    let present = keys.iter().filter(exists).count();
+    KeyCounts { present, missing: keys.len() - present }
+}
+
+pub fn is_redirection(error: &str) -> bool {
+    ["MOVED ", "ASK ", "TRYAGAIN ", "CROSSSLOT ", "CLUSTERDOWN "]
+        .iter()
+        .any(|code| error.starts_with(code))
+}
+
+/// A client must not go on waiting for a key that will change on another node.
+pub fn redirect_blocked(node: &mut Node) {
+    clients::redirect_blocked(node, |node, client, command, key| {
+        let access = Access {
+            write: command.is(Flags::WRITE),
+            readonly: node.clients[client].readonly,
+            asking: true,
+            ..Access::default()
+        };
+        let routed = node
+            .cluster
+            .as_ref()?
+            .routing
+            .route(Slot::of(key), access, || KeyCounts { present: 1, missing: 0 });
+        Some(routed.err()?.to_string())
+    });
+}

@@ -1,0 +1,318 @@
+//! The request path: parse a batch, prefetch its keys together, and execute it in order.
+
+use slotwise_keyspace::{Key, Place};
+use slotwise_resp::{Limits, Request, Requests};
+use smallvec::SmallVec;
+
+use super::consequences::propagate;
+use super::gate::{self, Verdict};
+use super::{Command, call, settle, transaction};
+use crate::clients::{self, Closing, Replies, Role};
+use crate::prelude::*;
+use crate::system::clock;
+use crate::{acl, cluster};
+
+const BATCH: usize = 32;
+/// After this long, or with this much to send, the other clients and the socket get their turn.
+const TIME_SLICE: Duration = Duration::from_micros(500);
+const OUTPUT_SLICE: usize = 256 * 1024;
+const BEFORE_LOGIN: Limits = Limits { arguments: 10, bulk_length: 16 * 1024 };
+
+#[derive(PartialEq, Eq)]
+pub enum Served {
+    All,
+    Some,
+    /// The client is blocked or held.
+    Waiting,
+}
+
+/// What is worked out for a command ahead of its turn.
+#[derive(Clone, Copy, Default)]
+struct Plan {
+    command: Option<&'static Command>,
+    key: Option<(usize, Place)>,
+}
+
+pub fn serve(
+    node: &mut Node,
+    client: Handle,
+    requests: &mut Requests,
+    reply: &mut Reply,
+) -> Served {
+    node.clients[client].collect_inbox(reply);
+    if requests.buffered() == 0 {
+        return if node.clients[client].wait.is_some() { Served::Waiting } else { Served::All };
+    }
+    let (started, output_before) = (start_clock(node), reply.bytes().len());
+    let mut now = started;
+    node.clients[client].last_active = now;
+    loop {
+        let trusted = !acl::needs_login(node, client);
+        let limits = if trusted {
+            Limits { bulk_length: node.store.max_bulk_length(), ..Limits::NONE }
+        } else {
+            BEFORE_LOGIN
+        };
+        if let Some(served) = obstacle(node, client) {
+            return served;
+        }
+        if let Err(error) = requests.parse(if trusted { BATCH } else { 1 }, limits) {
+            debug!(
+                "Closing the client at {} for a protocol error: {error}",
+                node.clients[client].peer.address
+            );
+            reply.error(format!("ERR Protocol error: {error}"));
+            node.clients[client].closing = Closing::AfterReply;
+            return Served::All;
+        }
+        if requests.ready() == 0 {
+            return Served::All;
+        }
+        let plans = plan(node, client, requests);
+        for plan in &plans[..requests.ready().min(BATCH)] {
+            if !execute(node, client, requests.get(0), plan, reply, &mut now) {
+                node.clients.hold(client);
+                return Served::Waiting;
+            }
+            requests.advance();
+            node.clients[client].collect_inbox(reply);
+            if let Some(served) = obstacle(node, client) {
+                return served;
+            }
+            if requests.buffered() > 0
+                && (now - started > TIME_SLICE
+                    || reply.bytes().len() - output_before > OUTPUT_SLICE)
+            {
+                return Served::Some;
+            }
+        }
+    }
+}
+
+#[inline]
+fn obstacle(node: &Node, client: Handle) -> Option<Served> {
+    let client = &node.clients[client];
+    if client.wait.is_some() {
+        Some(Served::Waiting)
+    } else {
+        (client.closing != Closing::No).then_some(Served::All)
+    }
+}
+
+fn start_clock(node: &mut Node) -> Instant {
+    if node.depth == 0 {
+        node.store.set_time(clock::unix_millis());
+        cluster::catch_up(node);
+    }
+    Instant::now()
+}
+
+fn plan(node: &Node, client: Handle, requests: &Requests) -> [Plan; BATCH] {
+    let (mut plans, count, layout) =
+        ([Plan::default(); BATCH], requests.ready().min(BATCH), node.store.keyspace.layout());
+    let (mut last_name, mut command) = (&[][..], None);
+    for (index, plan) in plans[..count].iter_mut().enumerate() {
+        let request = requests.get(index);
+        let name = request.argument(0).unwrap_or_default();
+        if name != last_name {
+            (last_name, command) = (name, node.table.by_name(name));
+        }
+        let position = command.and_then(|command| command.spec.only_key);
+        *plan = Plan {
+            command,
+            key: position.and_then(|at| Some((at, layout.key(request.argument(at)?).place))),
+        };
+    }
+    if count > 1 {
+        let places = plans[..count].iter().filter_map(|plan| Some(plan.key?.1));
+        node.store.keyspace[node.clients[client].database].prefetch(places);
+    }
+    plans
+}
+
+/// Returns false if the command must be tried again later.
+#[inline]
+fn execute(
+    node: &mut Node,
+    client: Handle,
+    request: Request,
+    plan: &Plan,
+    reply: &mut Reply,
+    now: &mut Instant,
+) -> bool {
+    let mut args = SmallVec::<[&[u8]; 16]>::new();
+    args.extend(request.arguments());
+    let (args, start) = (&args[..], reply.bytes().len());
+    if args.is_empty() {
+        return true;
+    }
+    let key = plan.key.map(|(at, place)| Key { bytes: args[at], place });
+    let command = node.table.find_below(plan.command, args);
+    node.clients[client].last_command = command.as_ref().ok().copied();
+    match command.and_then(|command| Ok((command, gate::check(node, client, command, args, key)?)))
+    {
+        Ok((_, Verdict::Hold)) => return false,
+        Ok((command, Verdict::Queue)) => {
+            transaction::queue(node, client, command, args);
+            reply.simple("QUEUED");
+        }
+        Ok((command, Verdict::Run)) => {
+            if let Some(block) = call(node, client, command, args, key, reply, now) {
+                clients::block(node, client, command, args, block);
+            }
+            conclude(node, client);
+            settle(node);
+        }
+        Err(refusal) => refuse(node, client, args, refusal, reply),
+    }
+    finish(node, client, reply, start);
+    true
+}
+
+/// Sends the changes on, and notes what the client must wait for to know that they are safe.
+#[inline]
+fn conclude(node: &mut Node, client: Handle) {
+    if propagate(node) {
+        node.clients[client].written = (node.replication.offset(), node.persistence.aof.position());
+    }
+}
+
+#[cold]
+fn refuse(node: &mut Node, handle: Handle, args: Args, refusal: Stop, reply: &mut Reply) {
+    let (Stop::Error(mut error), client) = (refusal, &mut node.clients[handle]) else { return };
+    let command = client.last_command;
+    if command.is_none() && matches!(&*keyword(args[0]), "post" | "host:") {
+        warn!(
+            "Closing the client at {}: it speaks HTTP, so a web page may be aiming it at this port",
+            client.peer.address
+        );
+        return client.close();
+    }
+    client.transaction.iter_mut().for_each(|transaction| transaction.refused = true);
+    if command.is_some_and(|command| command.spec.name == "exec") {
+        transaction::abandon(node, handle);
+        if !cluster::is_redirection(&error) {
+            error = format!(
+                "EXECABORT Transaction discarded because of: {}",
+                error.strip_prefix("ERR ").unwrap_or(&error)
+            )
+            .into();
+        }
+    }
+    node.stats.rejected(command, &error);
+    reply.error(&*error);
+}
+
+/// Ends what lasts for one command.
+#[inline]
+fn finish(node: &mut Node, client: Handle, reply: &mut Reply, start: usize) {
+    let client = &mut node.clients[client];
+    if client.replies != Replies::On || client.role == Role::Replica {
+        // Confirmations of subscriptions are pushes, which CLIENT REPLY does not silence.
+        if client.last_command.is_none_or(|command| !command.spec.name.ends_with("subscribe")) {
+            reply.bytes_mut().truncate(start);
+        }
+        if let Replies::Skip(left) = client.replies {
+            client.replies = if left > 1 { Replies::Skip(left - 1) } else { Replies::On };
+        }
+    }
+    if (client.asking || client.tracking.is_some()) && client.transaction.is_none() {
+        let name = client.last_command.map_or("", |command| command.spec.name);
+        client.asking &= name == "asking";
+        client.tracking.iter_mut().for_each(|mode| mode.excepted &= name.starts_with("client|"));
+    }
+}
+
+/// Runs a blocked client's command again, and returns whether it has its answer.
+pub fn retry(
+    node: &mut Node,
+    client: Handle,
+    command: &'static Command,
+    args: Args,
+    reply: &mut Reply,
+) -> bool {
+    if let Err(Stop::Error(refusal)) = acl::authorize(node, client, command, args)
+        .and_then(|()| cluster::route(node, client, command, args, None))
+    {
+        node.stats.rejected(Some(command), &refusal);
+        reply.error(&*refusal);
+        return true;
+    }
+    node.stats.uncount(command);
+    let answered = call(node, client, command, args, None, reply, &mut Instant::now()).is_none();
+    conclude(node, client);
+    answered
+}
+
+/// Carries out the commands that have arrived from a primary or an AOF, for one slice of time.
+/// `applied` sees each command afterwards. Returns whether any are left.
+pub fn apply(
+    node: &mut Node,
+    source: Handle,
+    requests: &mut Requests,
+    mut applied: impl FnMut(&mut Node, Request) -> Result<(), String>,
+) -> Result<bool, String> {
+    let (started, mut reply) = (Instant::now(), Reply::default());
+    let mut now = started;
+    node.store.set_time(clock::unix_millis());
+    while now - started < TIME_SLICE {
+        requests.parse(BATCH, Limits::NONE).map_err(|error| error.to_string())?;
+        if requests.ready() == 0 {
+            return Ok(false);
+        }
+        let plans = plan(node, source, requests);
+        for plan in &plans[..requests.ready().min(BATCH)] {
+            let request = requests.get(0);
+            let args: SmallVec<[&[u8]; 16]> = request.arguments().collect();
+            if request.raw().starts_with(b"*") && !args.is_empty() {
+                reply.bytes_mut().clear();
+                apply_one(node, source, &args, plan, &mut reply, &mut now)?;
+            }
+            drop(args);
+            applied(node, request)?;
+            requests.advance();
+        }
+    }
+    Ok(true)
+}
+
+fn apply_one(
+    node: &mut Node,
+    source: Handle,
+    args: Args,
+    plan: &Plan,
+    reply: &mut Reply,
+    now: &mut Instant,
+) -> Result<(), String> {
+    // Renaming hides a command from clients, but our own effects are recorded under its real name.
+    let top = plan.command.or_else(|| node.table.by_full_name(args[0]));
+    let command =
+        node.table.find_below(top, args).ok().filter(|command| command.spec.accepts(args.len()));
+    let command = command
+        .ok_or_else(|| format!("the command {} is not supported in this form", text(args[0])))?;
+    node.clients[source].last_command = Some(command);
+    if node.clients[source].transaction.is_some() && !command.is(Flags::UNQUEUED) {
+        transaction::queue(node, source, command, args);
+        return Ok(());
+    }
+    call(
+        node,
+        source,
+        command,
+        args,
+        plan.key.map(|(at, place)| Key { bytes: args[at], place }),
+        reply,
+        now,
+    );
+    settle(node);
+    // Going on without a write that our source has made would leave us with other data than it has.
+    if let Some(error) = reply.bytes().strip_prefix(b"-").map(|error| text(error.trim_ascii_end()))
+    {
+        let problem = format!("the command {} failed: {error}", text(args[0]));
+        if error.starts_with("ERR") && !matches!(command.spec.group, "scripting") {
+            return Err(problem);
+        }
+        warn!("While applying changes, {problem}");
+    }
+    Ok(())
+}

@@ -1,0 +1,21 @@
+//! From a parsed command to its reply and its consequences.
+//!
+//! [`serve`] takes a client's commands in batches. Each passes the [`gate`], is run by [`call`],
+//! and has its changes sent on by [`settle`].
+
+mod batch;
+mod call;
+mod consequences;
+pub mod gate;
+mod table;
+pub mod transaction;
+
+pub use batch::{Served, apply, retry, serve};
+pub use call::{call, run_nested};
+pub use consequences::{databases_changed, prepare_own_writes, settle};
+pub use table::{Command, Run, ServerHandler, Table};
+pub use transaction::{Transaction, Watches};
+
+pub fn borrowed(args: &[Vec<u8>]) -> Vec<&[u8]> {
+    args.iter().map(Vec::as_slice).collect()
+}

@@ -1,0 +1,77 @@
+//! The parts of a node, and the handle through which its tasks take turns with it.
+
+use std::cell::{OnceCell, RefCell};
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use slotwise_commands::Store;
+use slotwise_settings::Settings;
+
+use crate::acl::Acl;
+use crate::admin::{Shutdown, Stats};
+use crate::clients::{Blocked, Clients, Pause, Tracking};
+use crate::cluster::{ClusterSide, Migrations};
+use crate::execution::{Table, Watches};
+use crate::memory::Memory;
+use crate::persistence::Persistence;
+use crate::pubsub::PubSub;
+use crate::replication::Replication;
+use crate::scripting::Scripting;
+use crate::system::listen::Listeners;
+use crate::system::log::Log;
+use crate::system::probes::Health;
+
+pub const VERSION: &str = env!("CARGO_PKG_VERSION");
+/// The version that clients are told, and choose their features by.
+pub const REDIS_VERSION: &str = "7.2.4";
+
+/// Each part keeps its own invariants. Functions that span parts take the whole node.
+pub struct Node {
+    pub shared: Shared,
+    pub settings: Arc<Settings>,
+    pub config_file: Option<PathBuf>,
+    pub table: &'static Table,
+    pub store: Store,
+    pub memory: Memory,
+    /// How many transactions and scripts the running command is inside of.
+    pub depth: usize,
+
+    pub listeners: Listeners,
+    pub clients: Clients,
+    pub acl: Acl,
+    pub blocked: Blocked,
+    pub pause: Pause,
+    pub watches: Watches,
+    pub tracking: Tracking,
+    pub pubsub: PubSub,
+    pub scripting: Scripting,
+
+    pub persistence: Persistence,
+    pub replication: Replication,
+    pub cluster: Option<ClusterSide>,
+    pub migrations: Migrations,
+
+    pub stats: Stats,
+    pub health: Arc<Health>,
+    pub log: Log,
+    pub shutdown: Shutdown,
+}
+
+/// A task has the node only inside [`Shared::with`], so it can never hold it while it waits.
+#[derive(Clone, Copy)]
+pub struct Shared(&'static OnceCell<RefCell<Node>>);
+
+impl Shared {
+    /// The node lives until the process ends. Tasks that `build` spawns start only after it.
+    pub fn new<E>(build: impl FnOnce(Shared) -> Result<Node, E>) -> Result<Shared, E> {
+        let shared = Shared(Box::leak(Box::default()));
+        let node = build(shared)?;
+        shared.0.get_or_init(|| RefCell::new(node));
+        Ok(shared)
+    }
+
+    #[inline]
+    pub fn with<T>(self, act: impl FnOnce(&mut Node) -> T) -> T {
+        act(&mut self.0.get().expect("the node is built").borrow_mut())
+    }
+}

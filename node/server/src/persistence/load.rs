@@ -1,0 +1,262 @@
+//! Loads data. A snapshot becomes a new keyspace on another thread, and is swapped in when whole.
+
+use std::fs::File;
+use std::io::{self, BufRead, BufReader, Read};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use slotwise_commands::{Usage, codec};
+use slotwise_keyspace::{Keyspace, Layout};
+use slotwise_rdb::{Reader, Record, Value};
+
+use super::{aof, replay, save_now};
+use crate::admin::Fields;
+use crate::execution::{databases_changed, settle};
+use crate::prelude::*;
+use crate::replication::Origin;
+use crate::system::{clock, task};
+
+const LOG_EVERY: Duration = Duration::from_secs(2);
+
+pub struct Loading {
+    started: i64,
+    /// Zero where it is not known.
+    pub total: u64,
+    pub done: Arc<AtomicU64>,
+    logged: Instant,
+}
+
+impl Default for Loading {
+    fn default() -> Loading {
+        Loading {
+            started: clock::unix_seconds(),
+            total: 0,
+            done: Arc::default(),
+            logged: Instant::now(),
+        }
+    }
+}
+
+impl Loading {
+    fn percent(&self) -> f64 {
+        (self.done.load(Relaxed) as f64 * 100.0 / self.total.max(1) as f64).min(100.0)
+    }
+
+    pub fn log_progress(&mut self) {
+        if self.logged.elapsed() >= LOG_EVERY && self.total > 0 {
+            info!("Loading: {:.0}% of {} bytes", self.percent(), self.total);
+            self.logged = Instant::now();
+        }
+    }
+
+    pub fn report(&self, fields: &mut Fields) {
+        fields
+            .add("loading_start_time", self.started)
+            .add("loading_total_bytes", self.total)
+            .add("loading_loaded_bytes", self.done.load(Relaxed))
+            .add("loading_loaded_perc", format!("{:.2}", self.percent()));
+    }
+}
+
+/// All that a snapshot holds.
+pub struct Dataset {
+    keyspace: Keyspace,
+    libraries: Vec<Vec<u8>>,
+    pub origin: Option<Origin>,
+    /// The length of the snapshot.
+    pub bytes: u64,
+}
+
+/// What another thread needs to know to read a snapshot.
+#[derive(Clone, Copy)]
+pub struct Loader {
+    layout: Layout,
+    usage: Usage,
+    verifies: bool,
+}
+
+impl Loader {
+    pub fn of(node: &Node) -> Loader {
+        Loader {
+            layout: node.store.keyspace.layout(),
+            usage: node.store.usage(),
+            verifies: node.settings.rdbchecksum,
+        }
+    }
+
+    pub fn read(self, input: impl BufRead) -> io::Result<Dataset> {
+        let mut reader = Reader::new(input).map_err(io::Error::other)?;
+        if !self.verifies {
+            reader.ignore_checksum();
+        }
+        let (mut keyspace, mut libraries, mut database) =
+            (Keyspace::new(self.layout), Vec::new(), 0);
+        let mut fields = FxHashMap::<Vec<u8>, Vec<u8>>::default();
+        while let Some(record) = reader.next_record().map_err(io::Error::other)? {
+            match record {
+                Record::Aux { name, value } => drop(fields.insert(name.into(), value.into())),
+                Record::Function(code) => libraries.push(code.to_vec()),
+                Record::SelectDb(number) => database = number as usize,
+                Record::Key { .. } if database >= keyspace.databases().len() => {
+                    let remedy = if self.layout == Layout::Cluster {
+                        "a cluster has only database 0"
+                    } else {
+                        "raise the setting databases"
+                    };
+                    return Err(io::Error::other(format!(
+                        "it has keys in database {database}; {remedy}"
+                    )));
+                }
+                Record::Key { key, info, mut value } => {
+                    if let Value::Stream(stream) = &mut value {
+                        codec::restore_active_times(
+                            stream,
+                            &fields.remove(codec::ACTIVE_TIMES.as_bytes()).unwrap_or_default(),
+                        );
+                    }
+                    let mut entry = codec::read(key, &value, info.deadline);
+                    entry.set_usage(self.usage.restored(info.idle_seconds, info.frequency));
+                    if keyspace[database].insert(self.layout.key(key), entry).is_some() {
+                        return Err(io::Error::other(format!(
+                            "it has the key '{}' twice",
+                            key.escape_ascii()
+                        )));
+                    }
+                }
+            }
+        }
+        let origin = Origin::from_fields(|name| str::from_utf8(fields.get(name.as_bytes())?).ok());
+        Ok(Dataset { keyspace, libraries, origin, bytes: reader.offset() })
+    }
+
+    pub fn nothing(self) -> Dataset {
+        Dataset {
+            keyspace: Keyspace::new(self.layout),
+            libraries: Vec::new(),
+            origin: None,
+            bytes: 0,
+        }
+    }
+}
+
+/// Replaces the node's data, unless a function library is refused.
+pub fn install(node: &mut Node, dataset: Dataset) -> Result<(), String> {
+    if let Err(error) = node.scripting.replace_libraries(&dataset.libraries, &node.settings) {
+        slotwise_keyspace::reclaim::later(dataset.keyspace);
+        return Err(format!("a function library cannot be loaded: {error}"));
+    }
+    node.watches.disturb_where(|_, _| true);
+    node.store.keyspace.replace(dataset.keyspace);
+    databases_changed(node);
+    Ok(())
+}
+
+struct Counted(File, Arc<AtomicU64>);
+
+impl Read for Counted {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.0.read(buffer).inspect(|&bytes| _ = self.1.fetch_add(bytes as u64, Relaxed))
+    }
+}
+
+/// Returns where the snapshot stands in replication, and where in the file it ends.
+pub async fn load_snapshot(shared: Shared, path: PathBuf) -> Result<(Option<Origin>, u64), String> {
+    let (loader, done) = shared.with(|node| {
+        (Loader::of(node), Arc::clone(&node.persistence.loading.get_or_insert_default().done))
+    });
+    let reading = task::on_thread("load", move || {
+        loader.read(BufReader::with_capacity(256 * 1024, Counted(File::open(path)?, done)))
+    });
+    let mut dataset = reading.await.map_err(|error| error.to_string())?;
+    let found = (dataset.origin.take(), dataset.bytes);
+    shared.with(|node| install(node, dataset)).map(|()| found)
+}
+
+async fn load_files(
+    shared: Shared,
+    files: &[PathBuf],
+    as_aof: bool,
+) -> Result<Option<Origin>, String> {
+    let total =
+        files.iter().filter_map(|file| file.metadata().ok()).map(|metadata| metadata.len()).sum();
+    shared.with(|node| node.persistence.loading = Some(Loading { total, ..Loading::default() }));
+    let (started, mut origin) = (Instant::now(), None);
+    for (index, file) in files.iter().enumerate() {
+        let loaded = match as_aof {
+            true => replay::replay(shared, file, index + 1 == files.len()).await,
+            false => load_snapshot(shared, file.clone()).await.map(|(origin, _)| origin),
+        };
+        origin = loaded.map_err(|error| format!("cannot load {}: {error}", file.display()))?;
+    }
+    shared.with(|node| {
+        node.persistence.saver.saved_changes = node.store.journal.changes;
+        info!(
+            "Loaded {} keys in {:.3} seconds",
+            node.store.keyspace.len(),
+            started.elapsed().as_secs_f64()
+        );
+    });
+    Ok(origin)
+}
+
+pub async fn load_at_start(shared: Shared) -> Result<Option<Origin>, String> {
+    let settings = shared.with(|node| Arc::clone(&node.settings));
+    let existing = |name: &str| {
+        Some(Path::new(&settings.dir).join(name)).filter(|path| path.try_exists().unwrap_or(true))
+    };
+    let unusable = |error: io::Error| format!("cannot use the AOF: {error}");
+    let folder =
+        settings.appendonly.then(|| aof::folder(&settings)).transpose().map_err(unusable)?;
+    if let Some(folder) = folder.filter(|folder| !folder.files().is_empty()) {
+        let origin = load_files(shared, &folder.files(), true).await?;
+        return shared.with(|node| aof::resume(node, folder)).map(|()| origin).map_err(unusable);
+    }
+    // An AOF that is new starts from whatever there is: the single file of Redis 6, or a snapshot.
+    let origin = match (
+        existing(&settings.appendfilename).filter(|_| settings.appendonly),
+        existing(&settings.dbfilename),
+    ) {
+        (Some(single), _) => load_files(shared, &[single], true).await?,
+        (None, Some(snapshot)) => load_files(shared, &[snapshot], false).await?,
+        (None, None) => None,
+    };
+    if settings.appendonly {
+        shared.with(|node| aof::open(node).map(|()| aof::restart(node))).map_err(unusable)?;
+        aof::settle(shared).await?;
+    }
+    Ok(origin)
+}
+
+pub enum Reload {
+    Snapshot { saves: bool },
+    Aof,
+}
+
+/// For DEBUG. Nothing that is loaded is recorded or replicated.
+pub async fn reload(shared: Shared, source: Reload) -> Result<(), String> {
+    let settings = shared.with(|node| {
+        node.persistence.loading = Some(Loading::default());
+        node.store.journal.recording = false;
+        Arc::clone(&node.settings)
+    });
+    let outcome = async {
+        let Reload::Snapshot { saves } = source else {
+            aof::settle(shared).await?;
+            let files = aof::folder(&settings).map_err(|error| error.to_string())?.files();
+            shared.with(|node| install(node, Loader::of(node).nothing()))?;
+            return load_files(shared, &files, true).await;
+        };
+        if saves {
+            save_now(shared).await?;
+        }
+        load_files(shared, &[Path::new(&settings.dir).join(&settings.dbfilename)], false).await
+    };
+    let outcome = outcome.await;
+    shared.with(|node| {
+        node.persistence.loading = None;
+        super::update_recording(node);
+        settle(node);
+    });
+    outcome.map(drop).map_err(|error| format!("ERR {error}"))
+}

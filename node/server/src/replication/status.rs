@@ -1,0 +1,111 @@
+//! ROLE, and the replication section of INFO.
+
+use super::failover::Failover;
+use super::feed::{Replica, Stage};
+use super::{LinkState, Upstream};
+use crate::admin::Fields;
+use crate::prelude::*;
+
+pub fn good_replicas(node: &Node) -> usize {
+    let is_good = |replica: &&Replica| {
+        replica.is_online()
+            && replica.last_ack.elapsed().as_secs() <= node.settings.min_replicas_max_lag
+    };
+    node.replication.replicas.iter().filter(is_good).count()
+}
+
+pub fn role(node: &mut Node, _: Handle, _: Args, reply: &mut Reply) -> Outcome {
+    let replication = &node.replication;
+    if let Some(upstream) = &replication.upstream {
+        reply.array(5);
+        reply.bulk("slave");
+        reply.bulk(&upstream.host);
+        reply.int(upstream.port.into());
+        reply.bulk(match upstream.state {
+            LinkState::Connecting => "connect",
+            LinkState::Syncing => "sync",
+            LinkState::Up(_) => "connected",
+        });
+        reply.int(if replication.link_is_up() { replication.offset() as i64 } else { -1 });
+        return Ok(());
+    }
+    let online = replication.replicas.iter().filter(|replica| replica.is_online());
+    reply.array(3);
+    reply.bulk("master");
+    reply.int(replication.offset() as i64);
+    reply.array(online.clone().count());
+    online.for_each(|replica| {
+        reply.bulks([
+            replica.handshake.ip.clone(),
+            replica.handshake.port.to_string(),
+            replica.acked.to_string(),
+        ])
+    });
+    Ok(())
+}
+
+fn report_upstream(node: &Node, upstream: &Upstream, fields: &mut Fields) {
+    let (is_up, seconds) =
+        (node.replication.link_is_up(), |since: Instant| since.elapsed().as_secs() as i64);
+    let offset = if node.replication.has_whole_copy() { node.replication.offset() } else { 0 };
+    fields
+        .add("master_host", &upstream.host)
+        .add("master_port", upstream.port)
+        .add("master_link_status", if is_up { "up" } else { "down" })
+        .add("master_last_io_seconds_ago", if is_up { seconds(upstream.last_heard) } else { -1 })
+        .flag("master_sync_in_progress", upstream.state == LinkState::Syncing)
+        .add("slave_read_repl_offset", offset)
+        .add("slave_repl_offset", offset);
+    if !is_up {
+        fields.add("master_link_down_since_seconds", upstream.down_since.map_or(-1, seconds));
+    }
+    fields
+        .add("slave_priority", node.settings.replica_priority)
+        .flag("slave_read_only", node.settings.replica_read_only)
+        .flag("replica_announced", node.settings.replica_announced);
+}
+
+pub fn report(node: &mut Node, fields: &mut Fields) {
+    let replication = &node.replication;
+    fields.add("role", if replication.is_replica() { "slave" } else { "master" });
+    replication.upstream.iter().for_each(|upstream| report_upstream(node, upstream, fields));
+    fields.add("connected_slaves", replication.replicas.len());
+    if node.settings.min_replicas_to_write > 0 {
+        fields.add("min_slaves_good_slaves", good_replicas(node));
+    }
+    for (index, replica) in replication.replicas.iter().enumerate() {
+        let state = match replica.stage {
+            Stage::Queued { .. } => "wait_bgsave",
+            Stage::Transfer { .. } => "send_bulk",
+            Stage::AwaitingAck | Stage::Online => "online",
+        };
+        let (ip, port, lag) =
+            (&replica.handshake.ip, replica.handshake.port, replica.last_ack.elapsed().as_secs());
+        fields.add(
+            &format!("slave{index}"),
+            format!("ip={ip},port={port},state={state},offset={},lag={lag}", replica.acked),
+        );
+    }
+    let failover = match replication.failover {
+        None => "no-failover",
+        Some(Failover::WaitingForSync(_)) => "waiting-for-sync",
+        Some(Failover::InProgress) => "failover-in-progress",
+    };
+    let (previous, left_at) = replication
+        .previous
+        .clone()
+        .map_or(("0".repeat(40), -1), |(id, offset)| (id, offset as i64 + 1));
+    fields
+        .add("master_failover_state", failover)
+        .add("master_replid", &replication.id)
+        .add("master_replid2", previous)
+        .add("master_repl_offset", replication.offset())
+        .add("second_repl_offset", left_at)
+        .flag("repl_backlog_active", replication.has_backlog())
+        .add("repl_backlog_size", node.settings.repl_backlog_size)
+        .add(
+            "repl_backlog_first_byte_offset",
+            replication.backlog.as_ref().map_or(0, |backlog| backlog.start() + 1),
+        )
+        .add("repl_backlog_histlen", replication.backlog_bytes());
+}

@@ -1,0 +1,120 @@
+//! jemalloc, with a count of the bytes in use that costs the data thread no atomic operation.
+
+use std::alloc::{GlobalAlloc, Layout};
+use std::cell::Cell;
+use std::ffi::c_int;
+use std::sync::atomic::{AtomicIsize, Ordering::Relaxed};
+
+use tikv_jemalloc_sys as jemalloc;
+
+/// The alignment that jemalloc gives without being asked, as `.cargo/config.toml` builds it.
+const QUANTUM: usize = 8;
+
+#[global_allocator]
+static ALLOCATOR: Counting = Counting;
+static OTHER_THREADS: AtomicIsize = AtomicIsize::new(0);
+
+thread_local! {
+    static DATA_THREAD: Cell<Option<isize>> = const { Cell::new(None) };
+}
+
+pub fn claim_data_thread() {
+    DATA_THREAD.set(Some(0));
+}
+
+/// The bytes in use, rounded up as the allocator rounds them. Only the data thread can ask.
+#[inline]
+pub fn used() -> usize {
+    (DATA_THREAD.get().unwrap_or(0) + OTHER_THREADS.load(Relaxed)).max(0) as usize
+}
+
+/// Returns unused pages to the system now.
+pub fn purge() {
+    // SAFETY: the name is a C string, and this control takes and gives no value.
+    unsafe {
+        jemalloc::mallctl(
+            c"arena.4096.purge".as_ptr(),
+            std::ptr::null_mut(),
+            std::ptr::null_mut(),
+            std::ptr::null_mut(),
+            0,
+        )
+    };
+}
+
+#[inline]
+fn count(change: isize) {
+    match DATA_THREAD.get() {
+        Some(bytes) => DATA_THREAD.set(Some(bytes + change)),
+        None => _ = OTHER_THREADS.fetch_add(change, Relaxed),
+    }
+}
+
+/// jemalloc has four sizes for each doubling.
+#[inline]
+fn size_class(size: usize) -> isize {
+    let step = 1 << ((size - 1) | (4 * QUANTUM)).ilog2() >> 2;
+    ((size + step - 1) & !(step - 1)) as isize
+}
+
+#[inline]
+fn flags(layout: Layout) -> c_int {
+    if layout.align() > QUANTUM { layout.align().trailing_zeros() as c_int } else { 0 }
+}
+
+struct Counting;
+
+// SAFETY: jemalloc does the allocating, and is told each layout's size and any alignment beyond its own.
+unsafe impl GlobalAlloc for Counting {
+    #[inline]
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        count(size_class(layout.size()));
+        // SAFETY: the caller promises a size above zero.
+        unsafe {
+            if flags(layout) == 0 {
+                jemalloc::malloc(layout.size())
+            } else {
+                jemalloc::mallocx(layout.size(), flags(layout))
+            }
+        }
+        .cast()
+    }
+
+    unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
+        count(size_class(layout.size()));
+        // SAFETY: as in `alloc`.
+        unsafe { jemalloc::mallocx(layout.size(), flags(layout) | jemalloc::MALLOCX_ZERO) }.cast()
+    }
+
+    #[inline]
+    unsafe fn dealloc(&self, address: *mut u8, layout: Layout) {
+        count(-size_class(layout.size()));
+        // SAFETY: the caller promises that the block came from here with this layout.
+        unsafe { jemalloc::sdallocx(address.cast(), layout.size(), flags(layout)) }
+    }
+
+    #[inline]
+    unsafe fn realloc(&self, address: *mut u8, layout: Layout, size: usize) -> *mut u8 {
+        let change = size_class(size) - size_class(layout.size());
+        if change == 0 {
+            return address;
+        }
+        count(change);
+        // SAFETY: as in `dealloc`, and the new size is above zero.
+        unsafe { jemalloc::rallocx(address.cast(), size, flags(layout)) }.cast()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// `realloc` relies on this.
+    #[test]
+    fn size_classes_are_the_allocators() {
+        for size in (1..70_000).chain([1 << 20, (1 << 20) + 1, 999_999_999]) {
+            // SAFETY: the size is above zero.
+            assert_eq!(size_class(size) as usize, unsafe { jemalloc::nallocx(size, 0) }, "{size}");
+        }
+    }
+}

@@ -1,0 +1,77 @@
+//! Liveness and readiness over HTTP, from a thread that answers while the data thread is busy.
+
+use std::io;
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::{Duration, Instant};
+
+use slotwise_settings::Settings;
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::net::{TcpListener, TcpStream};
+
+/// One slow command must not get a node killed, so only a long silence counts as death.
+const MAX_SILENCE: Duration = Duration::from_secs(120);
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// When the data thread last reported, and why it was not ready.
+pub struct Health(Mutex<(Instant, Option<&'static str>)>);
+
+impl Health {
+    pub fn report(&self, unready: Option<&'static str>) {
+        *self.0.lock().unwrap_or_else(PoisonError::into_inner) = (Instant::now(), unready);
+    }
+
+    fn answer(&self, path: &str) -> (&'static str, String) {
+        let (reported, unready) = *self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let stuck = (reported.elapsed() > MAX_SILENCE).then_some("stuck");
+        let problem = match path {
+            "/livez" => stuck,
+            "/readyz" => stuck.or(unready),
+            _ => return ("404 Not Found", "try /livez or /readyz\n".into()),
+        };
+        problem.map_or(("200 OK", "ok\n".into()), |problem| {
+            ("503 Service Unavailable", format!("the node is {problem}\n"))
+        })
+    }
+}
+
+pub fn start(settings: &Settings) -> io::Result<Arc<Health>> {
+    let health = Arc::new(Health(Mutex::new((Instant::now(), Some("starting")))));
+    if settings.http_port != 0 {
+        let listeners = slotwise_bus::bind_all(&settings.bind, settings.http_port, 128)?;
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        listeners
+            .into_iter()
+            .for_each(|listener| drop(runtime.spawn(accept(listener, Arc::clone(&health)))));
+        std::thread::Builder::new()
+            .name("probes".into())
+            .spawn(move || runtime.block_on(std::future::pending::<()>()))?;
+    }
+    Ok(health)
+}
+
+async fn accept(listener: std::net::TcpListener, health: Arc<Health>) -> io::Result<()> {
+    let listener = TcpListener::from_std(listener)?;
+    loop {
+        match listener.accept().await {
+            Ok((stream, _)) => drop(tokio::spawn(tokio::time::timeout(
+                REQUEST_TIMEOUT,
+                serve(stream, Arc::clone(&health)),
+            ))),
+            Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
+        }
+    }
+}
+
+async fn serve(mut stream: TcpStream, health: Arc<Health>) -> io::Result<()> {
+    let mut lines = BufReader::new((&mut stream).take(16 * 1024)).lines();
+    let request = lines.next_line().await?.unwrap_or_default();
+    while lines.next_line().await?.is_some_and(|header| !header.is_empty()) {}
+    let (status, body) = health.answer(request.split([' ', '?']).nth(1).unwrap_or_default());
+    let head = format!(
+        "HTTP/1.1 {status}\r\nContent-Type: text/plain\r\nContent-Length: {}\r\nConnection: close\r\n\r\n",
+        body.len()
+    );
+    stream
+        .write_all((head + if request.starts_with("HEAD ") { "" } else { &body }).as_bytes())
+        .await
+}
