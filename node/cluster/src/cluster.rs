@@ -15,6 +15,7 @@ use crate::health::ClusterHealth;
 use crate::heartbeat::{self, Heartbeats};
 use crate::member::is_plain;
 use crate::membership::{self, Membership};
+use crate::replication::Replication;
 use crate::wire::{Body, Heartbeat, Message, Publication};
 use crate::*;
 
@@ -54,9 +55,9 @@ impl Cluster {
         });
         let cx = Context {
             config: config.clone(),
+            replication: Replication::new(!view.myself().is_primary()),
             view,
             links: Default::default(),
-            replication: Default::default(),
             random,
             now,
             bans: Default::default(),

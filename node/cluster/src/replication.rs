@@ -19,13 +19,17 @@ pub struct ReplicationStatus {
 #[derive(Debug, Default)]
 pub(crate) struct Replication {
     status: ReplicationStatus,
-    /// The node has changed shard, and the data side has not yet said that it knows.
+    /// The data side has not yet said that it knows which shard this replica is in.
     foreign: bool,
     /// When the data was last known to be current.
     current_at: Option<Time>,
 }
 
 impl Replication {
+    pub fn new(starts_as_replica: bool) -> Replication {
+        Replication { foreign: starts_as_replica, ..Replication::default() }
+    }
+
     pub fn report(&mut self, status: ReplicationStatus, primary: Option<NodeId>, now: Time) {
         if self.is_linked() {
             self.current_at = Some(now);
