@@ -1,0 +1,6 @@
+//! The operator on real Kubernetes. All tests share one kind cluster and take turns on it.
+
+mod kubernetes;
+mod lifecycle;
+mod manifests;
+mod redis_cluster;

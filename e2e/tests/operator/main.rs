@@ -1,0 +1,5 @@
+//! The operator with local processes: examples/demo.yaml, as `make run` gives it.
+
+mod clients;
+mod lifecycle;
+mod local;
