@@ -183,13 +183,16 @@ impl Engine {
                 .map_or_else(|| reply::write(&mut stack, 1, out).map_err(plain), Err);
         }
         let (text, has_code) = error_text(&mut self.state.stack(), 1);
-        let place = self
-            .state
-            .context()
-            .failed_at
-            .take()
-            .map(|place| format!(" script: {}, on {place}.", invocation.name));
-        Err(format!("{}{text}{}", if has_code { "" } else { "ERR " }, place.unwrap_or_default()))
+        let code = if has_code { "" } else { "ERR " };
+        let Some(place) = self.state.context().failed_at.take() else {
+            return Err(format!("{code}{text}"));
+        };
+        // An error from inside one of the sandbox's guards belongs to the line that called it.
+        let text = match text.strip_prefix("sandbox:").and_then(|rest| rest.split_once(':')) {
+            Some((_, message)) => format!("{}:{message}", &place[1..]),
+            None => text,
+        };
+        Err(format!("{code}{text} script: {}, on {place}.", invocation.name))
     }
 }
 

@@ -75,11 +75,12 @@ end
 
 -- Stock unpack overflows on a huge range.
 function globals.unpack(list, first, last)
-  if first or last then
-    local from, to = tonumber(first) or 1, tonumber(last) or #list
-    if not (from >= -2 ^ 31 and to < 2 ^ 31 and from < 2 ^ 31 and to >= -2 ^ 31 and to - from < 1e6) then
-      error("too many results to unpack", 2)
-    end
+  if not (first or last) then
+    return unpack(list)
+  end
+  local from, to = tonumber(first) or 1, tonumber(last) or #list
+  if not (from >= -2 ^ 31 and to < 2 ^ 31 and from < 2 ^ 31 and to >= -2 ^ 31 and to - from < 1e6) then
+    error("too many results to unpack", 2)
   end
   return unpack(list, first, last)
 end

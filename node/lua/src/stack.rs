@@ -49,6 +49,8 @@ pub type Native = fn(&mut Stack) -> Outcome<usize>;
 pub struct Stack<'a> {
     state: *mut ffi::lua_State,
     pub context: &'a Context,
+    /// Up to here there is room without asking.
+    spare: Index,
 }
 
 impl<'a> Stack<'a> {
@@ -56,7 +58,13 @@ impl<'a> Stack<'a> {
     /// The state must be alive, its allocator must be lenient for as long as the stack is used, and
     /// nothing else may change its stack meanwhile.
     pub unsafe fn new(state: *mut ffi::lua_State, context: &'a Context) -> Stack<'a> {
-        Stack { state, context }
+        Stack { state, context, spare: 0 }
+    }
+
+    /// # Safety
+    /// Lua must have just called the C function that uses the stack, which gives it some room.
+    pub unsafe fn with_room_of_a_call(self) -> Stack<'a> {
+        Stack { spare: self.top() + ffi::LUA_MINSTACK, ..self }
     }
 
     pub fn top(&self) -> Index {
@@ -87,7 +95,10 @@ impl<'a> Stack<'a> {
     /// Makes sure of one more place, and returns its index.
     fn next_place(&self) -> Index {
         // SAFETY: as in `reserve`.
-        assert!(unsafe { ffi::lua_checkstack(self.state, 1) } != 0, "a push follows a reservation");
+        assert!(
+            self.top() < self.spare || unsafe { ffi::lua_checkstack(self.state, 1) } != 0,
+            "a push follows a reservation"
+        );
         self.top() + 1
     }
 

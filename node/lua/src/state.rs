@@ -4,6 +4,7 @@ use std::alloc::{self, Layout};
 use std::cell::{Cell, RefCell};
 use std::ffi::{CStr, c_int, c_void};
 use std::ptr::{self, NonNull};
+use std::rc::Rc;
 use std::time::Instant;
 
 use mlua_sys as ffi;
@@ -14,6 +15,7 @@ use crate::library::JsonOptions;
 use crate::stack::{Failure, Index, Native, Stack, Value};
 
 const INSTRUCTIONS_BETWEEN_CHECKS: c_int = 100_000;
+const CALLS_BETWEEN_STEPS: u64 = 50;
 
 /// What Rust keeps for a state.
 #[derive(Default)]
@@ -34,7 +36,7 @@ pub struct Context {
     pub json: Cell<JsonOptions>,
     /// While a library loads: when it must be done, and what it has registered.
     pub loading: RefCell<Option<(Option<Instant>, Vec<Function>)>>,
-    pub released: std::rc::Rc<RefCell<Vec<c_int>>>,
+    pub released: Rc<RefCell<Vec<c_int>>>,
 }
 
 impl Context {
@@ -58,23 +60,24 @@ impl Context {
 
 pub struct State {
     lua: *mut ffi::lua_State,
-    context: std::rc::Rc<Context>,
+    context: Rc<Context>,
+    calls: u64,
 }
 
 impl State {
     /// The global table has Lua's base, table, string and math libraries, still unguarded.
     pub fn new() -> State {
-        let context = std::rc::Rc::new(Context::default());
+        let context = Rc::new(Context::default());
         // SAFETY: the context outlives the state, and the allocator is lenient, so nothing can fail.
         unsafe {
-            let lua = ffi::lua_newstate(allocate, std::rc::Rc::as_ptr(&context).cast_mut().cast());
+            let lua = ffi::lua_newstate(allocate, Rc::as_ptr(&context).cast_mut().cast());
             for open in
                 [ffi::luaopen_base, ffi::luaopen_table, ffi::luaopen_string, ffi::luaopen_math]
             {
                 ffi::lua_pushcfunction(lua, open);
                 ffi::lua_call(lua, 0, 0);
             }
-            State { lua, context }
+            State { lua, context, calls: 0 }
         }
     }
 
@@ -111,6 +114,7 @@ impl State {
     /// Calls the function at an index with all that is above it. Leaves its one result there, or
     /// else the error.
     pub fn call(&mut self, function: Index, host: Option<&mut dyn Host>) -> bool {
+        self.calls += 1;
         let (arguments, context) = (self.stack().top() - function, &*self.context);
         assert!(function >= 1 && arguments >= 0);
         // SAFETY: only the lifetime changes, and the pointer is removed again below.
@@ -136,6 +140,8 @@ impl State {
             // Garbage must not use up the next script's memory.
             if status == ffi::LUA_ERRMEM || !context.has_room(context.used()) {
                 ffi::lua_gc(self.lua, ffi::LUA_GCCOLLECT, 0);
+            } else if self.calls.is_multiple_of(CALLS_BETWEEN_STEPS) {
+                ffi::lua_gc(self.lua, ffi::LUA_GCSTEP, CALLS_BETWEEN_STEPS as c_int);
             }
             status
         };
@@ -194,10 +200,10 @@ unsafe fn enter(lua: *mut ffi::lua_State, native: Native) -> Option<c_int> {
     // SAFETY: the allocator's data is the context, and it is lenient until this returns.
     let mut stack = unsafe {
         ffi::lua_getallocf(lua, &raw mut context);
-        Stack::new(lua, &*context.cast::<Context>())
+        Stack::new(lua, &*context.cast::<Context>()).with_room_of_a_call()
     };
     let strict = stack.context.strict.replace(false);
-    let outcome = stack.reserve(0).and_then(|()| native(&mut stack)).map_err(|failure| {
+    let outcome = native(&mut stack).map_err(|failure| {
         stack.truncate(0);
         match failure {
             Failure::Reply(text) => {

@@ -240,7 +240,7 @@ fn register(stack: &mut Stack) -> Outcome<usize> {
     };
     if !crate::is_valid_name(&name) {
         return refuse(
-            "Function names can only contain letters, numbers, or underscores(_) and must be at least one character long",
+            "Library names can only contain letters, numbers, or underscores(_) and must be at least one character long",
         );
     }
     if functions.iter().any(|function| function.name.as_bytes().eq_ignore_ascii_case(&name)) {

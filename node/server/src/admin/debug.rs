@@ -70,8 +70,8 @@ pub fn debug(node: &mut Node, client: Handle, args: Args, reply: &mut Reply) -> 
         ("reload" | "loadaof", _) if node.depth > 0 => {
             return fail("ERR the data cannot be reloaded inside a transaction");
         }
-        ("reload", options) => {
-            let saves = !options.iter().any(|option| &*keyword(option) == "nosave");
+        ("reload", options) if options.iter().all(|option| &*keyword(option) == "nosave") => {
+            let saves = options.is_empty();
             defer(
                 node,
                 client,

@@ -97,13 +97,17 @@ impl Stats {
         self.error(error);
     }
 
+    pub fn uncount_error(&mut self, error: &str) {
+        self.counts.errors = self.counts.errors.saturating_sub(1);
+        self.errors
+            .get_mut(code_of(error))
+            .into_iter()
+            .for_each(|count| *count = count.saturating_sub(1));
+    }
+
     fn error(&mut self, error: &str) {
         self.counts.errors += 1;
-        let code = error
-            .split(' ')
-            .next()
-            .filter(|code| code.len() <= 32 && code.bytes().all(|byte| byte.is_ascii_graphic()));
-        let code = code.unwrap_or("ERR");
+        let code = code_of(error);
         if self.errors.len() < MAX_ERROR_CODES || self.errors.contains_key(code) {
             *self.errors.entry(code.into()).or_default() += 1;
         }
@@ -121,6 +125,12 @@ impl Stats {
                 / time.elapsed().as_secs_f64().max(0.1)
         })
     }
+}
+
+fn code_of(error: &str) -> &str {
+    let is_code =
+        |code: &&str| code.len() <= 32 && code.bytes().all(|byte| byte.is_ascii_graphic());
+    error.split(' ').next().filter(is_code).unwrap_or("ERR")
 }
 
 pub fn reset(node: &mut Node, _: Handle, _: Args, reply: &mut Reply) -> Outcome {

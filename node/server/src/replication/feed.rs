@@ -247,13 +247,13 @@ pub fn pump(
     if replica.handshake.snapshot_only && matches!(replica.stage, Stage::AwaitingAck) {
         node.clients[client].dismiss(true);
     }
-    let level = replica.is_online()
-        && replica.sent == node.replication.backlog.as_ref().map_or(0, Backlog::end);
+    let end = node.replication.backlog.as_ref().map_or(0, Backlog::end);
+    let has_more = if replica.is_online() { replica.sent < end } else { added + sent > 0 };
     if node.replication.congested {
         node.replication.trim();
         node.clients.release();
     }
-    Ok(!level && added + sent > 0 && wire.unsent() == 0)
+    Ok(has_more && wire.unsent() == 0)
 }
 
 /// Replicas come back, and find out whether their history is still ours.

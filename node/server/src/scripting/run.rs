@@ -102,9 +102,16 @@ pub fn run(
         flags.is_some_and(|flags| !flags.allow_cross_slot_keys),
         keys.first().filter(|_| flags.is_some()).map(|key| Slot::of(key)),
     );
-    let mut host = Caller { node, client, args, read_only, lacks_memory, confined, slot };
+    let mut host =
+        Caller { node, client, args, read_only, lacks_memory, confined, slot, last_error: None };
     let outcome =
         lua.run(code, &Invocation { name, keys, arguments, is_function }, &mut host, reply);
+    // A command's error that ends the script is one error, and has been counted.
+    if let Some((error, counted)) = outcome.as_ref().err().zip(host.last_error)
+        && error.as_bytes().starts_with(&counted)
+    {
+        node.stats.uncount_error(error);
+    }
     node.depth -= 1;
     node.clients[client].database = database;
     engine(&mut node.scripting, is_function).0 = Some(lua);
@@ -125,6 +132,7 @@ struct Caller<'a> {
     /// Whether all its keys must be in one slot, and which that is.
     confined: bool,
     slot: Option<Slot>,
+    last_error: Option<Vec<u8>>,
 }
 
 impl Caller<'_> {
@@ -211,6 +219,8 @@ impl Host for Caller<'_> {
             }
             Err(Stop::Block(_)) => unreachable!("a check does not block"),
         }
+        self.last_error =
+            reply.bytes().strip_prefix(b"-").map(|error| error.trim_ascii_end().to_vec());
     }
 
     fn is_allowed(&mut self, args: &[&[u8]]) -> Result<bool, String> {
