@@ -55,7 +55,7 @@ impl ServerBuilder {
         ServerBuilder { ip: ip.into(), ..self }
     }
 
-    /// Puts a file in the server's folder before it starts.
+    /// Puts a file in the server's folder before it starts. A `redis.conf` is passed to it.
     pub fn file(mut self, name: &str, content: impl Into<Vec<u8>>) -> ServerBuilder {
         self.files.push((name.into(), content.into()));
         self
@@ -182,6 +182,7 @@ impl Server {
         let log = File::options().append(true).create(true).open(self.folder().join(LOG));
         let log = log.expect("open the server's log");
         let mut command = Command::new(self.program.path());
+        command.args(self.folder().join("redis.conf").exists().then_some("redis.conf"));
         command.args(["--bind", &self.ip.to_string(), "--port", &self.port().to_string()]);
         if !self.directives.iter().any(|(name, _)| name == "save") {
             command.args(["--save", ""]);
