@@ -19,6 +19,7 @@ mod ports;
 mod program;
 mod router;
 mod server;
+mod stock_client;
 mod topology;
 mod wait;
 
@@ -30,5 +31,6 @@ pub use program::{Program, built};
 pub use router::Router;
 pub use server::{Server, ServerBuilder, Signal, send_signal};
 pub use slotwise_resp::Value;
+pub use stock_client::StockClient;
 pub use topology::NodeLine;
 pub use wait::{PATIENCE, wait_for, wait_until, wait_within};

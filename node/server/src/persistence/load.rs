@@ -44,8 +44,11 @@ impl Loading {
     }
 
     pub fn log_progress(&mut self) {
-        if self.logged.elapsed() >= LOG_EVERY && self.total > 0 {
-            info!("Loading: {:.0}% of {} bytes", self.percent(), self.total);
+        if self.logged.elapsed() >= LOG_EVERY {
+            match self.total {
+                0 => info!("Loading: {} bytes so far", self.done.load(Relaxed)),
+                total => info!("Loading: {:.0}% of {total} bytes", self.percent()),
+            }
             self.logged = Instant::now();
         }
     }

@@ -3,6 +3,7 @@
 use std::fs::File;
 use std::io::{self, BufRead, ErrorKind, Read, Write};
 use std::os::unix::fs::FileExt;
+use std::sync::atomic::Ordering::Relaxed;
 
 use slotwise_resp::Requests;
 use tokio::io::AsyncReadExt;
@@ -159,6 +160,9 @@ pub async fn receive(shared: Shared, link: &mut Link, origin: Origin) -> io::Res
         received += length;
         shared.with(|node| {
             node.stats.counts.replication_input_bytes += length as u64;
+            if let Some(loading) = &node.persistence.loading {
+                loading.done.store(received as u64, Relaxed);
+            }
             // The loader can be no further behind than the queue is long, so it has accepted the header.
             if received > 4 << 20 {
                 make_room(node);

@@ -1,0 +1,107 @@
+//! Full syncs that break off, are outrun by writes, or lose their replica.
+
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::thread;
+
+use slotwise_e2e::{Server, wait_until};
+
+use crate::content::{Content, fill, fill_with_noise};
+use crate::number;
+use crate::relay::Relay;
+use crate::replication::{follow, wait_until_level};
+
+const MEGABYTE: usize = 1 << 20;
+
+/// With more data than the sockets of a stalled link can hold.
+fn large_primary() -> Server {
+    let primary = Server::ours().set("enable-debug-command", "yes").set("rdbcompression", "no");
+    let primary = primary.start();
+    primary.client().ok(&["DEBUG", "POPULATE", "4000", "key", "16000"]);
+    primary
+}
+
+fn stall_halfway(replica: &Server, primary: &Server, bytes: usize) -> Relay {
+    let relay = Relay::to(primary);
+    relay.allow(bytes);
+    relay.attach(replica);
+    relay.wait_until_spent();
+    relay
+}
+
+#[test]
+fn a_sync_that_breaks_off_leaves_the_old_data() {
+    let (primary, replica) = (large_primary(), Server::ours().start());
+    fill(&replica, "old");
+    let old = Content::of(&replica);
+    let relay = stall_halfway(&replica, &primary, 10 * MEGABYTE);
+    old.assert_on(&replica);
+    relay.cut();
+    wait_until("the sync has failed", || number(&replica, "master_sync_in_progress") == 0);
+    old.assert_on(&replica);
+
+    relay.allow(usize::MAX);
+    wait_until_level(&replica, &primary);
+    assert_eq!(replica.client().int(&["DBSIZE"]), 4001);
+}
+
+#[test]
+fn without_room_for_both_copies_half_of_one_is_never_served_or_offered() {
+    let (primary, replica) = (large_primary(), Server::ours().set("maxmemory", "20mb").start());
+    fill_with_noise(&replica, "old", 1000, 10_000);
+    let relay = stall_halfway(&replica, &primary, 30 * MEGABYTE);
+    wait_until("the old data is dropped", || number(&replica, "loading") == 1);
+    assert!(replica.client().error(&["GET", "key:1"]).starts_with("LOADING"));
+    relay.cut();
+    wait_until("the sync has failed", || number(&replica, "master_sync_in_progress") == 0);
+    assert_eq!(replica.client().int(&["DBSIZE"]), 0);
+    assert!(replica.client().error(&["PSYNC", "?", "-1"]).starts_with("NOMASTERLINK"));
+}
+
+#[test]
+fn a_sync_finishes_however_fast_and_large_the_writes() {
+    let (primary, replica) = (large_primary(), Server::ours().set("enable-debug-command", "yes"));
+    let (replica, synced) = (replica.start(), AtomicBool::new(false));
+    let mut admin = primary.client();
+    admin.ok(&["CONFIG", "SET", "repl-backlog-size", "16kb"]);
+    admin.ok(&["CONFIG", "SET", "client-output-buffer-limit", "replica 16mb 0 0"]);
+    admin.int(&["SETRANGE", "huge", &(20 * MEGABYTE).to_string(), "x"]);
+    let relay = stall_halfway(&replica, &primary, MEGABYTE);
+    admin.send(&["SET", "huge-too", &"y".repeat(20 * MEGABYTE)]);
+    thread::scope(|scope| {
+        scope.spawn(|| {
+            while !synced.load(Relaxed) {
+                fill_with_noise(&primary, "key:", 200, 16_000);
+            }
+        });
+        relay.allow(usize::MAX);
+        wait_until("the sync finishes", || replica.info("master_link_status") == "up");
+        synced.store(true, Relaxed);
+    });
+    assert_eq!(admin.read().as_str(), Some("OK"));
+    wait_until_level(&replica, &primary);
+    assert_eq!(number(&primary, "sync_full"), 1);
+    assert_eq!(replica.client().int(&["STRLEN", "huge-too"]), 20 * MEGABYTE as i64);
+    for key in ["key:0", "key:199", "key:3999"] {
+        assert!(replica.client().call(&["GET", key]) == primary.client().call(&["GET", key]));
+    }
+}
+
+#[test]
+fn a_snapshot_stops_and_is_freed_when_its_replica_goes_away() {
+    let primary = large_primary();
+    // More than there are cursors, so that one which stayed open would block the last sync.
+    for round in 1..=5 {
+        let mut replica = Server::ours().start();
+        let relay = stall_halfway(&replica, &primary, MEGABYTE);
+        replica.kill();
+        relay.cut();
+        wait_until("the snapshot stops", || primary.log().matches("has stopped").count() == round);
+    }
+    let replica = Server::ours().start();
+    let relay = stall_halfway(&replica, &primary, MEGABYTE);
+    primary.client().ok(&["FLUSHALL"]);
+    assert!(number(&primary, "used_memory") > 30 * MEGABYTE as u64);
+    relay.cut();
+    wait_until("the data is freed", || number(&primary, "used_memory") < 10 * MEGABYTE as u64);
+    follow(&replica, &primary);
+}
