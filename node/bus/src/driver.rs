@@ -43,6 +43,8 @@ pub(crate) struct Driver {
     runtime: Handle,
     pub queues: Queues,
     pub source: Option<IpAddr>,
+    /// `cluster-identity` as it was given. The protocol keeps only a digest.
+    pub identity: String,
 }
 
 struct Disk {
@@ -112,6 +114,7 @@ impl Driver {
             clock,
             runtime,
             queues,
+            identity: settings.cluster_identity.clone(),
             source: config::source_address(settings),
         })
     }

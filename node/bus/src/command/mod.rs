@@ -110,7 +110,9 @@ fn query(
         ("help", []) => reply.help("CLUSTER", HELP),
         ("myid", []) => reply.bulk(view.my_id().as_bytes()),
         ("myshardid", []) => reply.bulk(view.shard_of(view.myself()).0.as_bytes()),
-        ("info", []) => reply.text(report::info(cluster, driver.queues.overflows())),
+        ("info", []) => {
+            reply.text(report::info(cluster, &driver.identity, driver.queues.overflows()))
+        }
         ("nodes", []) => reply.text(report::nodes(cluster)),
         ("slots", []) => report::slots(cluster, reply),
         ("shards", []) => report::shards(cluster, reply),

@@ -15,7 +15,7 @@ pub(super) fn by_id<'a>(members: impl Iterator<Item = &'a Member>) -> Vec<&'a Me
     members
 }
 
-pub(super) fn info(cluster: &Cluster, overflows: u64) -> String {
+pub(super) fn info(cluster: &Cluster, identity: &str, overflows: u64) -> String {
     let (view, slots) = (cluster.view(), cluster.view().slots());
     let count = |wanted: fn(&Member) -> bool| -> usize {
         slots.owners().filter(|&id| wanted(&view[id])).map(|id| slots.of(id).len()).sum()
@@ -41,6 +41,9 @@ pub(super) fn info(cluster: &Cluster, overflows: u64) -> String {
     traffic("sent", cluster.sent());
     traffic("received", cluster.received());
     line("total_cluster_links_buffer_limit_exceeded", &overflows);
+    if !identity.is_empty() {
+        line("cluster_identity", &identity);
+    }
     text
 }
 
