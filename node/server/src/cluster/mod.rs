@@ -25,7 +25,8 @@ pub struct ClusterSide {
     pub routing: Arc<Routing>,
     version: u64,
     effects: UnboundedReceiver<Effect>,
-    following: Option<NodeId>,
+    /// The primary that the bus last told the data side to replicate.
+    pub following: Option<NodeId>,
 }
 
 pub fn start(settings: &Settings) -> Result<ClusterSide, StartError> {

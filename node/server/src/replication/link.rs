@@ -219,7 +219,26 @@ async fn introduce(shared: Shared, host: &str, port: u16) -> io::Result<Link> {
     {
         return Err(io::Error::other("it belongs to another cluster"));
     }
+    if let Some(primary) = shared.with(|node| node.cluster.as_ref()?.following) {
+        check_id(&mut link, primary.as_str()).await?;
+    }
     Ok(link)
+}
+
+/// The address may have passed to another node before the bus has noticed.
+async fn check_id(link: &mut Link, expected: &str) -> io::Result<()> {
+    let answer = link.call(&["CLUSTER", "MYID"]).await?;
+    // A user that exists only for replication may not be allowed to ask.
+    if answer.starts_with("-NOPERM") || answer.starts_with("-ERR unknown command") {
+        return Ok(());
+    }
+    if !answer.starts_with('$') {
+        return Err(io::Error::other(format!("it answered CLUSTER MYID with {answer}")));
+    }
+    match link.line().await? {
+        id if id == expected => Ok(()),
+        id => Err(io::Error::other(format!("it is node {id}, and not the primary {expected}"))),
+    }
 }
 
 struct Stream {
