@@ -89,6 +89,12 @@ impl Cluster {
         cluster
     }
 
+    /// Lets this node vote more than once in an epoch.
+    #[cfg(feature = "sabotage")]
+    pub fn remove_one_vote_rule(&mut self) {
+        self.voter.votes_again = true;
+    }
+
     pub fn reconfigure(&mut self, config: Config) {
         let plain =
             |name: &String| if is_plain(name.as_bytes()) { name.clone() } else { "".into() };

@@ -20,6 +20,13 @@ pub fn run_without_sync(seed: u64) -> Tally {
     storm.run()
 }
 
+/// As [`run`], with nodes that lack the one-vote rule once they have restarted.
+pub fn run_without_one_vote_rule(seed: u64) -> Tally {
+    let mut storm = Storm::new(seed);
+    storm.sim.conditions.vote_again = true;
+    storm.run()
+}
+
 struct Storm {
     sim: Sim,
     timeout: Millis,
@@ -35,7 +42,7 @@ impl Storm {
             latency: 0..=pick(&[1, 5, 40]),
             disk_sync: 0..=pick(&[2, 10, 60]),
             full_sync: 10..=pick(&[50, 2000]),
-            send_before_sync: false,
+            ..Conditions::default()
         };
         let sim = Sim::with_shards(pick(&[3, 3, 4, 5]) as usize)
             .replicas(pick(&[1, 1, 2]) as usize)

@@ -12,6 +12,8 @@ use crate::{Epoch, LinkId, NodeId, Time, claims};
 pub(crate) struct Voter {
     /// For each primary, the replica that we lately backed to replace it.
     backed: BTreeMap<NodeId, Backing>,
+    #[cfg(feature = "sabotage")]
+    pub votes_again: bool,
 }
 
 #[derive(Debug)]
@@ -71,7 +73,10 @@ impl Voter {
         if request.current_epoch < cx.view.current_epoch {
             return Err(Refusal::StaleEpoch(cx.view.current_epoch));
         }
-        if request.current_epoch <= cx.view.last_vote_epoch {
+        let has_voted = request.current_epoch <= cx.view.last_vote_epoch;
+        #[cfg(feature = "sabotage")]
+        let has_voted = has_voted && !self.votes_again;
+        if has_voted {
             return Err(Refusal::AlreadyVoted);
         }
         let primary = request.primary.and_then(|id| cx.view.get(id)).ok_or(Refusal::NoPrimary)?;

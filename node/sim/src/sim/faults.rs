@@ -56,7 +56,10 @@ impl Sim {
         let random = Random::from_seed(self.random.word());
         let machine = &mut self.machines[node.0];
         let now = machine.clock(self.agenda.now());
-        let cluster = Cluster::new(machine.config.clone(), saved, random, now);
+        let mut cluster = Cluster::new(machine.config.clone(), saved, random, now);
+        if self.conditions.vote_again {
+            cluster.remove_one_vote_rule();
+        }
         machine.process = Some(Process::new(cluster));
         machine.data.restart();
         (machine.powered, machine.handover) = (true, None);

@@ -24,6 +24,8 @@ pub struct Conditions {
     pub full_sync: RangeInclusive<Millis>,
     /// A deliberate bug, to show that the checks can fail: messages do not wait for the disk.
     pub send_before_sync: bool,
+    /// Another: nodes that start from now on may vote more than once in an epoch.
+    pub vote_again: bool,
 }
 
 impl Default for Conditions {
@@ -33,6 +35,7 @@ impl Default for Conditions {
             disk_sync: 1..=4,
             full_sync: 20..=100,
             send_before_sync: false,
+            vote_again: false,
         }
     }
 }

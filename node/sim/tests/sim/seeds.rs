@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::panic::catch_unwind;
 
-use slotwise_sim::chaos;
+use slotwise_sim::{Tally, chaos};
 
 fn seeds() -> Range<u64> {
     let Ok(text) = std::env::var("SEEDS") else { return 0..500 };
@@ -29,7 +29,7 @@ fn elections_stay_safe_and_the_cluster_heals() {
     }
     assert!(failed.is_empty(), "these seeds failed; replay one with SEEDS=<seed>: {failed:?}");
     if tallies.len() >= 100 {
-        let share = |reached: fn(&&slotwise_sim::Tally) -> bool| {
+        let share = |reached: fn(&&Tally) -> bool| {
             100 * tallies.iter().filter(reached).count() / tallies.len()
         };
         assert!(share(|tally| tally.elections > 3) > 50, "few faults led to elections");
@@ -44,9 +44,18 @@ fn a_seed_replays_exactly() {
     assert_ne!(chaos::run(7), chaos::run(8));
 }
 
+fn some_seed_finds_a_double_vote(run: fn(u64) -> Tally) -> bool {
+    let failures = (0..500).filter_map(|seed| catch_unwind(|| run(seed)).err());
+    let mut messages = failures.filter_map(|failure| failure.downcast::<String>().ok());
+    messages.any(|message| message.contains("voted twice"))
+}
+
 #[test]
 fn a_vote_that_leaves_before_it_is_synced_is_caught() {
-    let failures = (0..500).filter_map(|seed| catch_unwind(|| chaos::run_without_sync(seed)).err());
-    let mut messages = failures.filter_map(|failure| failure.downcast::<String>().ok());
-    assert!(messages.any(|message| message.contains("voted twice")));
+    assert!(some_seed_finds_a_double_vote(chaos::run_without_sync));
+}
+
+#[test]
+fn a_voter_without_the_one_vote_rule_is_caught() {
+    assert!(some_seed_finds_a_double_vote(chaos::run_without_one_vote_rule));
 }
