@@ -1,0 +1,62 @@
+//! What a node does with a bus port and a `nodes.conf` that are not as they should be.
+
+use std::io::{ErrorKind, Read, Write};
+use std::net::TcpStream;
+
+use slotwise_e2e::{Cluster, PATIENCE, Server};
+
+#[test]
+fn malformed_bytes_close_that_connection_only() {
+    let cluster = Cluster::with_shards(2).set("cluster-node-timeout", 3_600_000).start();
+    let links = || {
+        let links = cluster[0].client().call(&["CLUSTER", "LINKS"]);
+        // The direction, the node and the time of creation.
+        links
+            .as_items()
+            .unwrap()
+            .iter()
+            .map(|l| l.as_items().unwrap()[..6].to_vec())
+            .collect::<Vec<_>>()
+    };
+    let before = links();
+    assert_eq!(before.len(), 2);
+    let too_short = b"RCmb\0\0\0\x08\0\x01\0\0\0\0";
+    let too_long = b"RCmb\xff\xff\xff\xff\0\x01\0\0\0\0";
+    for garbage in [&b"*1\r\n$4\r\nPING\r\n"[..], &[0; 3000], too_short, too_long] {
+        let mut stream = TcpStream::connect(cluster[0].bus_address()).unwrap();
+        stream.set_read_timeout(Some(PATIENCE)).unwrap();
+        stream.write_all(garbage).unwrap();
+        let end = stream.read(&mut [0]).map_err(|error| error.kind());
+        assert!(matches!(end, Ok(0) | Err(ErrorKind::ConnectionReset)), "{end:?}");
+    }
+    assert_eq!(links(), before);
+    assert_eq!(cluster[0].info("cluster_state"), "ok");
+}
+
+#[test]
+fn a_second_node_cannot_use_the_same_nodes_conf() {
+    let first = Server::ours().clustered().start();
+    let path = first.folder().join("nodes.conf");
+    let mut second = Server::ours().clustered().set("cluster-config-file", path.display()).spawn();
+    assert!(!second.wait_for_exit().success());
+    assert!(second.log().contains("another node is using"), "{}", second.log());
+}
+
+#[test]
+fn a_damaged_nodes_conf_stops_the_start_and_names_its_line() {
+    let mut server = Server::ours().clustered().file("nodes.conf", "\nnot a node\n").spawn();
+    assert!(!server.wait_for_exit().success());
+    assert!(server.log().contains("nodes.conf is damaged: line 2"), "{}", server.log());
+}
+
+#[test]
+fn a_change_that_cannot_be_saved_is_not_confirmed() {
+    let mut server = Server::ours().clustered().start();
+    let obstacle = server.folder().join("nodes.conf.tmp");
+    slotwise_e2e::wait_until("no save is under way", || std::fs::create_dir(&obstacle).is_ok());
+    assert!(server.client().error(&["CLUSTER", "ADDSLOTS", "7"]).contains("error saving"));
+    std::fs::remove_dir(obstacle).unwrap();
+    server.client().ok(&["CLUSTER", "SAVECONFIG"]);
+    server.restart();
+    assert_eq!(server.nodes()[0].slots.to_string(), "7");
+}
