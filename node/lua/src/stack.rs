@@ -95,10 +95,8 @@ impl<'a> Stack<'a> {
     /// Makes sure of one more place, and returns its index.
     fn next_place(&self) -> Index {
         // SAFETY: as in `reserve`.
-        assert!(
-            self.top() < self.spare || unsafe { ffi::lua_checkstack(self.state, 1) } != 0,
-            "a push follows a reservation"
-        );
+        let grows = || unsafe { ffi::lua_checkstack(self.state, 1) } != 0;
+        assert!(self.top() < self.spare || grows(), "a push follows a reservation");
         self.top() + 1
     }
 
