@@ -1,6 +1,6 @@
 //! Primaries that crash, hang, stop and come back.
 
-use std::net::Ipv6Addr;
+use std::net::{Ipv4Addr, Ipv6Addr};
 
 use slotwise_e2e::{Cluster, Server, Signal, skip, wait_until};
 
@@ -11,6 +11,12 @@ const AN_HOUR: u64 = 3_600_000;
 
 fn patient_cluster(shards: usize) -> Cluster {
     Cluster::with_shards(shards).replicas(1).set("cluster-node-timeout", AN_HOUR).start()
+}
+
+fn set_timeout(servers: &[Server], timeout: u64) {
+    for server in servers {
+        server.client().ok(&["CONFIG", "SET", "cluster-node-timeout", &timeout.to_string()]);
+    }
 }
 
 #[test]
@@ -44,11 +50,6 @@ fn a_hung_primary_is_replaced_and_steps_down_when_it_wakes() {
     let mut cluster = patient_cluster(3);
     write_keys(&cluster, "key", 300);
     wait_until_copied(&cluster[0], &cluster[3]);
-    let set_timeout = |servers: &[Server], timeout: u64| {
-        for server in servers {
-            server.client().ok(&["CONFIG", "SET", "cluster-node-timeout", &timeout.to_string()]);
-        }
-    };
     cluster[0].signal(Signal::Stop);
     set_timeout(&cluster[1..], 3000);
     wait_until("the replica takes over", || cluster[3].is_primary());
@@ -101,6 +102,63 @@ fn a_primary_that_restarts_empty_does_not_wipe_its_replica() {
     wait_until("the empty primary yields", || cluster[0].follows(&cluster[1]));
     verify_keys(&cluster, "key", 300);
     assert_eq!(cluster[0].client().int(&["DBSIZE"]), 300);
+}
+
+#[test]
+fn a_replica_that_has_just_changed_shard_does_not_stand() {
+    let mut cluster = Cluster::with_shards(3).set("cluster-node-timeout", AN_HOUR).start();
+    cluster.push(Server::ours().clustered().set("cluster-node-timeout", AN_HOUR).start());
+    cluster[3].meet(&cluster[0]);
+    cluster.wait_until_settled();
+    cluster[3].client().ok(&["CLUSTER", "REPLICATE", &cluster[1].id()]);
+    cluster.wait_until_settled();
+    write_keys(&cluster, "key", 300);
+    wait_until_copied(&cluster[1], &cluster[3]);
+    assert_ne!(cluster[3].info("slave_repl_offset"), "0");
+
+    // Its new primary never gets to send it anything.
+    let primary = cluster[0].id();
+    cluster[0].signal(Signal::Stop);
+    cluster[3].client().ok(&["CLUSTER", "REPLICATE", &primary]);
+    assert_eq!(cluster[3].info("slave_repl_offset"), "0");
+    cluster[0].kill();
+    set_timeout(&cluster[1..], 3000);
+    wait_until("the replica declines", || cluster[3].log().contains("has no whole copy"));
+    assert!(!cluster[3].is_primary());
+}
+
+#[test]
+fn hostnames_heal_a_cluster_in_which_every_node_has_moved() {
+    let elsewhere = Ipv4Addr::new(127, 0, 0, 2);
+    if std::net::TcpListener::bind((elsewhere, 0)).is_err() {
+        return skip("needs the loopback address 127.0.0.2");
+    }
+    let builder = Cluster::with_shards(3).set("cluster-announce-hostname", "localhost");
+    let mut cluster = builder.start_apart();
+    for server in cluster.iter_mut() {
+        server.ip = elsewhere.into();
+        server.restart();
+    }
+    cluster.form();
+    write_keys(&cluster, "key", 100);
+    wait_until("all know every hostname", || {
+        let view = |server: &Server| server.client().text(&["CLUSTER", "NODES"]);
+        cluster.iter().all(|server| view(server).matches("localhost").count() == 3)
+    });
+    for server in cluster.iter() {
+        server.client().ok(&["CLUSTER", "SAVECONFIG"]);
+        server.client().ok(&["SAVE"]);
+    }
+
+    cluster.iter_mut().for_each(Server::kill);
+    for server in cluster.iter_mut() {
+        server.ip = Ipv4Addr::LOCALHOST.into();
+        server.restart();
+    }
+    cluster.wait_until_settled();
+    let moved = cluster[1].client().error(&["GET", "b"]);
+    assert_eq!(moved, format!("MOVED 3300 {}", cluster[0].address()));
+    verify_keys(&cluster, "key", 100);
 }
 
 #[test]

@@ -70,3 +70,28 @@ fn publishers_wait_for_a_slow_peer_and_nothing_is_lost() {
     assert!(cluster.iter().all(|server| server.nodes().iter().all(|node| node.is_healthy())));
     assert_eq!(cluster[0].info("total_cluster_links_buffer_limit_exceeded"), "0");
 }
+
+#[test]
+fn a_link_that_outgrows_its_limit_is_replaced() {
+    let builder = Cluster::with_shards(2).set("cluster-node-timeout", 3_600_000);
+    let mut cluster = builder.set("cluster-link-sendbuf-limit", "1mb").start();
+    let mut reader = subscriber(&cluster[1], "SUBSCRIBE", "news");
+    let (mut publisher, filler) = (cluster[0].client(), "x".repeat(200_000));
+
+    // A client would be held before it reached the limit, but a script cannot be.
+    let flood = "for _ = 1, 50 do redis.call('PUBLISH', 'filler', ARGV[1]) end return 0";
+    cluster[1].signal(Signal::Stop);
+    wait_until("the link is closed", || {
+        publisher.int(&["EVAL", flood, "0", &filler]);
+        publisher.info("total_cluster_links_buffer_limit_exceeded").unwrap() != "0"
+    });
+    cluster[1].signal(Signal::Continue);
+
+    // What is published before the new link is up is lost with the old one.
+    let listener = thread::spawn(move || next_message(&mut reader));
+    wait_until("messages pass again", || {
+        publisher.int(&["PUBLISH", "news", "hello"]);
+        listener.is_finished()
+    });
+    assert_eq!(listener.join().unwrap(), "hello");
+}
