@@ -46,7 +46,7 @@ end
 
 local globals = {}
 for name in string.gmatch(
-  "assert error gcinfo getfenv getmetatable ipairs rawequal select setfenv "
+  "assert error gcinfo getfenv getmetatable ipairs rawequal select "
     .. "tonumber tostring type xpcall _VERSION",
   "%S+"
 ) do
@@ -71,6 +71,16 @@ function globals.pairs(source)
     return globals.next, source, nil
   end
   return stock_pairs(source)
+end
+
+-- Level 0 stands for the globals that every later script would be compiled with.
+local setfenv = setfenv
+function globals.setfenv(target, environment)
+  local level = tonumber(target)
+  if level and not (level >= 1 and level < 1e6) then
+    error(READ_ONLY, 2)
+  end
+  return (setfenv(level and level + 1 or target, environment))
 end
 
 -- Stock unpack overflows on a huge range.
