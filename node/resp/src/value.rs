@@ -104,6 +104,11 @@ fn read(rest: &mut &[u8], depth: usize) -> Result<Value, Stop> {
             let pair = |_| Ok((read(rest, depth + 1)?, read(rest, depth + 1)?));
             Value::Map((0..length()?).map(pair).collect::<Result<_, _>>()?)
         }
+        // An attribute only remarks on the reply that follows it.
+        (b'|', _) => {
+            (0..length()? * 2).try_for_each(|_| read(rest, depth + 1).map(drop))?;
+            read(rest, depth + 1)?
+        }
         _ => return Err(Stop::Malformed),
     })
 }
