@@ -116,6 +116,10 @@ fn bitpos(db: &mut Store, args: Args, reply: &mut Reply) -> Outcome {
         1 => true,
         _ => return fail("ERR The bit argument must be 1 or 0."),
     };
+    // Unlike BITCOUNT, this finds fault with the unit before the end.
+    if let [_, _, _, first, _, unit] = args {
+        Span::parse(&[first, b"0", unit])?;
+    }
     let span = Span::parse(&args[3..])?;
     let Some(bytes) = db.read(args[1])?.map(Text::bytes) else {
         reply.int(-i64::from(wanted));

@@ -66,7 +66,7 @@ pub fn apply(db: &mut Store, key: &[u8], deadline: Millis) {
         db.changed(key, Class::GENERIC, "expire");
         db.replicate(&[b"PEXPIREAT", key, itoa::Buffer::new().format(deadline).as_bytes()]);
     } else if db.delete(key) {
-        db.replicate(&[b"DEL", key]);
+        db.replicate(&[b"UNLINK", key]);
     }
 }
 

@@ -53,10 +53,11 @@ pub fn restore(db: &mut Store, args: Args, reply: &mut Reply) -> Outcome {
         super::deadline::apply(db, key, past);
         return Ok(());
     }
-    db.put(key, codec::read(key, &value, deadline));
+    db.put_anew(key, codec::read(key, &value, deadline));
     db.set_usage(key, db.usage().restored(idle, frequency));
     db.changed(key, Class::GENERIC, "restore");
     let deadline = deadline.unwrap_or(0).to_string();
-    db.replicate(&[&[b"RESTORE", key, deadline.as_bytes()], &args[3..], &[b"ABSTTL"]].concat());
+    let added: Args = if absolute { &[] } else { &[b"ABSTTL"] };
+    db.replicate(&[&[b"RESTORE", key, deadline.as_bytes()], &args[3..], added].concat());
     Ok(())
 }

@@ -67,7 +67,7 @@ fn rename(db: &mut Store, args: Args, reply: &mut Reply) -> Outcome {
     db.peek(args[1]).ok_or(Stop::NO_SUCH_KEY)?;
     if args[1] != args[2] {
         let entry = db.take(args[1]).ok_or(Stop::NO_SUCH_KEY)?;
-        db.put(args[2], entry.copy_as(args[2], entry.deadline()));
+        db.put_anew(args[2], entry.copy_as(args[2], entry.deadline()));
         db.changed(args[1], Class::GENERIC, "rename_from");
         db.changed(args[2], Class::GENERIC, "rename_to");
     }
@@ -119,7 +119,7 @@ fn place(
     db.in_database(database, |db| {
         let allowed = replace || db.peek(key).is_none();
         if allowed {
-            db.put(key, entry);
+            db.put_anew(key, entry);
             db.changed(key, Class::GENERIC, event);
         }
         allowed
@@ -138,8 +138,9 @@ fn move_key(db: &mut Store, args: Args, reply: &mut Reply) -> Outcome {
     let entry = if movable { db.take(key) } else { None };
     reply.int(entry.is_some().into());
     if let Some(entry) = entry {
+        db.in_database(target, |db| db.put(key, entry));
         db.changed(key, Class::GENERIC, "move_from");
-        place(db, target, key, entry, true, "move_to");
+        db.in_database(target, |db| db.changed(key, Class::GENERIC, "move_to"));
     }
     Ok(())
 }

@@ -14,12 +14,14 @@ struct Scan<'a> {
     count: usize,
     pattern: Option<&'a [u8]>,
     kind: Option<&'a [u8]>,
+    names_only: bool,
 }
 
 impl<'a> Scan<'a> {
-    fn parse(args: Args<'a>, of_keys: bool) -> Outcome<Scan<'a>> {
+    /// `own` is the option that only this command of the family takes.
+    fn parse(args: Args<'a>, own: Option<&str>) -> Outcome<Scan<'a>> {
         let (mut options, mut scan) =
-            (Options::new(args), Scan { count: 10, pattern: None, kind: None });
+            (Options::new(args), Scan { count: 10, pattern: None, kind: None, names_only: false });
         while let Some(word) = options.keyword() {
             match &*word {
                 "count" => {
@@ -31,8 +33,9 @@ impl<'a> Scan<'a> {
                         .ok_or(Stop::SYNTAX)?
                 }
                 "match" => scan.pattern = Some(options.value()?),
-                "type" if of_keys => scan.kind = Some(options.value()?),
-                _ => return Err(Stop::SYNTAX),
+                word if Some(word) != own => return Err(Stop::SYNTAX),
+                "type" => scan.kind = Some(options.value()?),
+                _ => scan.names_only = true,
             }
         }
         Ok(Scan { count: scan.count.min(MAX_COUNT), ..scan })
@@ -55,7 +58,8 @@ fn answer(reply: &mut Reply, cursor: u64, found: Vec<impl AsRef<[u8]>>) -> Outco
 }
 
 pub fn keys(db: &mut Store, args: Args, reply: &mut Reply) -> Outcome {
-    let (cursor, scan, mut found) = (cursor(args[1])?, Scan::parse(&args[2..], true)?, Vec::new());
+    let (cursor, scan, mut found) =
+        (cursor(args[1])?, Scan::parse(&args[2..], Some("type"))?, Vec::new());
     let named = |name: &[u8]| {
         let kind =
             Kind::ALL.into_iter().find(|kind| name.eq_ignore_ascii_case(kind.name().as_bytes()));
@@ -76,13 +80,15 @@ fn collection<T: Typed>(
     db: &mut Store,
     args: Args,
     reply: &mut Reply,
+    names_only: Option<&str>,
     walk: impl FnOnce(&T, u64, usize, &mut dyn FnMut(&[u8], Option<&[u8]>)) -> u64,
 ) -> Outcome {
     let (cursor, mut found) = (cursor(args[2])?, Vec::new());
     let Some(value) = db.read(args[1])? else { return answer(reply, 0, found) };
-    let scan = Scan::parse(&args[3..], false)?;
+    let scan = Scan::parse(&args[3..], names_only)?;
     let next = walk(value, cursor, scan.count, &mut |name, companion| {
         if scan.matches(name) {
+            let companion = companion.filter(|_| !scan.names_only);
             found.extend(std::iter::once(name).chain(companion).map(<[u8]>::to_vec));
         }
     });
@@ -90,19 +96,19 @@ fn collection<T: Typed>(
 }
 
 pub fn hash(db: &mut Store, args: Args, reply: &mut Reply) -> Outcome {
-    collection(db, args, reply, |hash: &Hash, cursor, count, found| {
+    collection(db, args, reply, Some("novalues"), |hash: &Hash, cursor, count, found| {
         hash.scan(cursor, count, |(field, value)| found(field, Some(value)))
     })
 }
 
 pub fn set(db: &mut Store, args: Args, reply: &mut Reply) -> Outcome {
-    collection(db, args, reply, |set: &Set, cursor, count, found| {
+    collection(db, args, reply, None, |set: &Set, cursor, count, found| {
         set.scan(cursor, count, |member| found(member, None))
     })
 }
 
 pub fn sorted_set(db: &mut Store, args: Args, reply: &mut Reply) -> Outcome {
-    collection(db, args, reply, |set: &SortedSet, cursor, count, found| {
+    collection(db, args, reply, Some("noscores"), |set: &SortedSet, cursor, count, found| {
         set.scan(cursor, count, |(member, score)| {
             found(member, Some(format_double(score).as_bytes()))
         })

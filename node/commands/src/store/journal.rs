@@ -24,6 +24,8 @@ pub struct Journal {
     pub changes: u64,
     commands: Vec<u8>,
     count: usize,
+    /// How many of the commands are deletions on the server's own account.
+    discards: usize,
     durable: bool,
     selected: Option<usize>,
 }
@@ -39,6 +41,12 @@ impl Journal {
         }
         self.durable = true;
         self.record_passing(command);
+    }
+
+    /// Such deletions need no transaction among themselves, where they could span slots.
+    pub(super) fn record_discard(&mut self, database: usize, key: &[u8]) {
+        self.record(database, &[b"UNLINK", key]);
+        self.discards += usize::from(self.recording);
     }
 
     /// Records a command that belongs to no database and that the AOF has no use for.
@@ -62,13 +70,13 @@ impl Journal {
 
     /// Hands over the recorded commands as one atomic unit, and whether the AOF needs them.
     pub fn drain(&mut self, consume: impl FnOnce(&[u8], bool)) {
-        if self.count > 1 {
+        if self.count > 1 && self.count > self.discards {
             self.commands.splice(0..0, *b"*1\r\n$5\r\nMULTI\r\n");
             encode_command(&mut self.commands, &["EXEC"]);
         }
         consume(&self.commands, self.durable);
         self.commands.clear();
         self.commands.shrink_to(1 << 20);
-        (self.count, self.durable) = (0, false);
+        (self.count, self.discards, self.durable) = (0, 0, false);
     }
 }

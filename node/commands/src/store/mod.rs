@@ -178,7 +178,7 @@ impl Store {
     #[cold]
     fn discard(&mut self, key: Key, class: Class, event: &'static str) {
         self.keyspace[self.selected].remove(key).into_iter().for_each(reclaim::entry);
-        self.journal.record(self.selected, &[b"DEL", key.bytes]);
+        self.journal.record_discard(self.selected, key.bytes);
         self.event(key.bytes, class, event, true);
     }
 
@@ -186,6 +186,11 @@ impl Store {
     pub fn abandon(&mut self, key: &[u8]) {
         self.journal.changes += 1;
         self.discard(self.key(key), Class::NONE, "del");
+    }
+
+    /// Looks a key up in any database, and leaves it there even if it has expired.
+    pub fn alive(&self, database: usize, key: &[u8]) -> Option<&Entry> {
+        self.keyspace[database].get(self.key(key)).filter(|entry| !entry.is_expired(self.now))
     }
 
     /// Looks a key up, without counting that as a use.
@@ -268,6 +273,12 @@ impl Store {
     pub fn put(&mut self, key: &[u8], entry: Entry) {
         let key = self.for_writing(key);
         self.insert(key, entry);
+    }
+
+    /// As [`put`](Self::put), but the key counts as new even if it replaces another.
+    pub fn put_anew(&mut self, key: &[u8], entry: Entry) {
+        self.take(key).into_iter().for_each(reclaim::entry);
+        self.put(key, entry);
     }
 
     #[inline]

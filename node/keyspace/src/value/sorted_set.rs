@@ -139,6 +139,8 @@ impl SortedSet {
                 .for_each(|(member, score)| indexed.insert(member, score));
             return self.0.make_large(Large::SortedSet(indexed));
         }
+        // As in Redis, a small set knows no negative zero.
+        let score = score + 0.0;
         let rank = self.partition_point(|(name, other)| (other, name) < (score, member));
         let gap = self.elements().span(2 * rank..2 * rank);
         packed::splice(&mut self.0, gap, &[member, trimmed(&score.to_be_bytes())]);

@@ -89,10 +89,12 @@ fn read_file(settings: &Settings, defaults: Defaults) -> Result<BTreeMap<String,
     let path = &settings.aclfile;
     let content =
         std::fs::read(path).map_err(|error| format!("cannot read the aclfile {path}: {error}"))?;
-    if content.contains(&0) {
-        return Err(format!(
-            "the aclfile {path} is not UTF-8 text; if it is UTF-16, save it as UTF-8"
-        ));
+    // In another encoding, a password would silently become one that nobody can type.
+    let is_text = |line: &[u8]| {
+        !line.contains(&0) && (line.starts_with(b"#") || str::from_utf8(line).is_ok())
+    };
+    if let Some(index) = content.split(|&byte| byte == b'\n').position(|line| !is_text(line)) {
+        return Err(format!("{path}:{}: the text is not UTF-8; save the file as UTF-8", index + 1));
     }
     let content = content.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&content);
     let lines = content.split(|&byte| byte == b'\n').enumerate().filter_map(|(index, line)| {

@@ -1,15 +1,7 @@
 //! Commands on whole databases.
 
-use slotwise_commands::Store;
-
 use crate::execution::databases_changed;
 use crate::prelude::*;
-
-fn holds(store: &Store, database: usize, key: &[u8]) -> bool {
-    store.keyspace[database]
-        .get(store.keyspace.layout().key(key))
-        .is_some_and(|entry| !entry.is_expired(store.now()))
-}
 
 /// Empties one database, or all. The memory is always freed in the background.
 pub fn flush(node: &mut Node, args: Args, reply: &mut Reply, only: Option<usize>) -> Outcome {
@@ -17,7 +9,7 @@ pub fn flush(node: &mut Node, args: Args, reply: &mut Reply, only: Option<usize>
     let _ = options.accept("sync") || options.accept("async");
     options.end()?;
     node.watches.disturb_where(|database, key| {
-        only.is_none_or(|only| only == database) && holds(&node.store, database, key)
+        only.is_none_or(|only| only == database) && node.store.alive(database, key).is_some()
     });
     let before = node.store.keyspace.len();
     match only {
@@ -43,7 +35,8 @@ pub fn swap(node: &mut Node, _: Handle, args: Args, reply: &mut Reply) -> Outcom
     let pair = [node.store.database_number(args[1])?, node.store.database_number(args[2])?];
     if pair[0] != pair[1] {
         node.watches.disturb_where(|database, key| {
-            pair.contains(&database) && pair.iter().any(|&either| holds(&node.store, either, key))
+            pair.contains(&database)
+                && pair.iter().any(|&either| node.store.alive(either, key).is_some())
         });
         node.store.keyspace.swap(pair[0], pair[1]);
         databases_changed(node);

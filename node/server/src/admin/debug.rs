@@ -31,6 +31,8 @@ const HELP: &[&str] = &[
     "    Save a snapshot and load it again.",
     "SET-ACTIVE-EXPIRE <0|1>",
     "    Stop or resume the search for expired keys.",
+    "SET-DISABLE-DENY-SCRIPTS <0|1>",
+    "    Forbid or allow DEBUG and CLIENT in scripts.",
     "SLEEP <seconds>",
     "    Hold the data thread.",
     "STRINGMATCH-LEN",
@@ -60,7 +62,9 @@ pub fn debug(node: &mut Node, client: Handle, args: Args, reply: &mut Reply) -> 
             });
         }
         ("object", [key, ..]) => {
-            let entry = node.store.peek(key).ok_or(Stop::NO_SUCH_KEY)?;
+            // This shows a key that has expired but is still stored.
+            let entry = node.store.database().get(node.store.keyspace.layout().key(key));
+            let entry = entry.ok_or(Stop::NO_SUCH_KEY)?;
             let length = codec::dump(entry, true).map_or(0, |payload| payload.len() - 11);
             reply.simple(format!(
                 "Value at:0x0 refcount:1 encoding:{} serializedlength:{length}",
@@ -98,6 +102,7 @@ fn act(node: &mut Node, name: &str, args: Args) -> Option<Outcome> {
         }
         ("populate", [count, rest @ ..]) => return Some(populate(node, count, rest)),
         ("set-active-expire", [on]) => node.memory.expiry_suspended = *on == b"0",
+        ("set-disable-deny-scripts", [on]) => node.scripting.may_debug = *on != b"0",
         ("change-repl-id", []) => node.replication.start_new_history(),
         ("log", [message]) => warn!("DEBUG LOG: {}", text(message)),
         ("stringmatch-len", []) => {
@@ -144,6 +149,14 @@ fn sample(kind: &[u8], reply: &mut Reply) -> Outcome {
             (if word == "set" { Reply::set } else { Reply::array })(reply, 3);
             (0..3).for_each(|number| reply.int(number));
         }
+        "attrib" => {
+            if reply.is_resp3() {
+                reply.raw(b"|1\r\n");
+                reply.field("key-popularity").array(2);
+                reply.field("key:123").int(90);
+            }
+            reply.bulk("Some real reply following the attribute");
+        }
         "map" => {
             reply.map(3);
             for number in 0..3 {
@@ -153,7 +166,7 @@ fn sample(kind: &[u8], reply: &mut Reply) -> Outcome {
         }
         _ => {
             return fail(
-                "ERR Wrong protocol type name. Please use one of the following: string|integer|double|bignum|null|array|set|map|verbatim|true|false",
+                "ERR Wrong protocol type name. Please use one of the following: string|integer|double|bignum|null|array|set|map|attrib|verbatim|true|false",
             );
         }
     }

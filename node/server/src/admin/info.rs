@@ -96,7 +96,8 @@ fn clients(node: &mut Node, fields: &mut Fields) {
         .add("pubsub_clients", node.pubsub.clients())
         .add("watching_clients", node.watches.clients())
         .add("total_watched_keys", node.watches.keys())
-        .add("total_blocking_keys", node.blocked.keys());
+        .add("total_blocking_keys", node.blocked.keys())
+        .add("total_blocking_keys_on_nokey", node.blocked.keys_needed(&node.clients));
 }
 
 fn stats(node: &mut Node, fields: &mut Fields) {

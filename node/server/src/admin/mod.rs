@@ -60,8 +60,8 @@ pub const ROWS: &[Row<ServerHandler>] = &[
     Row("module|unload", 3, "admin noscript no_async_loading", "", "Refused: modules are not supported.", refuse_modules),
 ];
 
-fn time(_: &mut Node, _: Handle, _: Args, reply: &mut Reply) -> Outcome {
-    let now = crate::system::clock::unix_time();
+fn time(node: &mut Node, _: Handle, _: Args, reply: &mut Reply) -> Outcome {
+    let now = node.scripting.hold_time(crate::system::clock::unix_time());
     reply.bulks([now.as_secs().to_string(), now.subsec_micros().to_string()]);
     Ok(())
 }

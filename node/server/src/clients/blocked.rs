@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, HashMap, VecDeque};
 
 use slotwise_commands::Block;
 
-use super::Closing;
+use super::{Clients, Closing};
 use crate::execution::{self, Command};
 use crate::prelude::*;
 use crate::replication::AckWait;
@@ -35,6 +35,15 @@ impl Blocked {
     #[inline]
     pub fn keys(&self) -> usize {
         self.queues.len()
+    }
+
+    /// How many keys have a waiter that their deletion would wake.
+    pub fn keys_needed(&self, clients: &Clients) -> usize {
+        let needs = |&client: &Handle| {
+            let awaited = clients[client].wait.as_ref().map(|wait| &wait.awaited);
+            matches!(awaited, Some(Awaited::Keys { block, .. }) if block.needs_keys)
+        };
+        self.queues.values().filter(|queue| queue.values().any(needs)).count()
     }
 
     #[inline]
@@ -153,9 +162,7 @@ fn retry(node: &mut Node, client: Handle, (database, key): &Place) {
     else {
         return;
     };
-    let kind = node.store.keyspace[*database]
-        .get(node.store.keyspace.layout().key(key))
-        .map(|entry| entry.kind());
+    let kind = node.store.alive(*database, key).map(|entry| entry.kind());
     if (kind != Some(block.kind) && !block.needs_keys)
         || node.clients[client].closing != Closing::No
     {
@@ -163,8 +170,12 @@ fn retry(node: &mut Node, client: Handle, (database, key): &Place) {
     }
     let (command, args, mut answer) =
         (*command, args.clone(), Reply::new(node.clients[client].protocol()));
+    let earlier = node.clients[client].inbox.bytes().len();
     if execution::retry(node, client, command, &execution::borrowed(&args), &mut answer) {
+        // Invalidations that the command itself causes follow its reply.
+        let caused = node.clients[client].inbox.bytes_mut().split_off(earlier);
         finish_wait(node, client, |reply| reply.raw(answer.bytes()));
+        node.clients[client].inbox.raw(&caused);
     }
 }
 

@@ -7,9 +7,11 @@ use std::os::fd::AsRawFd;
 use std::rc::Rc;
 use std::task::{Context, Poll};
 
+use slotwise_settings::Settings;
 use socket2::{SockAddr, Socket, TcpKeepalive};
 
 use super::{Closing, Peer, Role, Wire};
+use crate::acl::User;
 use crate::execution::{self, Served};
 use crate::persistence::Durability;
 use crate::prelude::*;
@@ -28,8 +30,7 @@ pub fn admit(node: &mut Node, socket: Socket) {
     let refusal = if node.clients.count() >= node.settings.maxclients {
         Some("ERR max number of clients reached")
     } else {
-        (node.settings.protected_mode && !peer.is_local && user.borrow().has_no_password())
-            .then_some(PROTECTED)
+        is_kept_out(&peer, &user.borrow(), &node.settings).then_some(PROTECTED)
     };
     if let Some(refusal) = refusal {
         node.stats.counts.rejected_connections += 1;
@@ -46,6 +47,10 @@ pub fn admit(node: &mut Node, socket: Socket) {
     node.clients[client].wire = Some(Rc::clone(&wire));
     node.stats.counts.connections += 1;
     tokio::task::spawn_local(run(node.shared, client, wire));
+}
+
+fn is_kept_out(peer: &Peer, default_user: &User, settings: &Settings) -> bool {
+    settings.protected_mode && !peer.is_local && default_user.has_no_password()
 }
 
 /// These options do not apply to a Unix socket, which does without them.
@@ -216,5 +221,25 @@ pub fn serve_during_script(node: &mut Node) {
             );
         }
         node.clients[handle].waker.wake_by_ref();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::acl::Acl;
+    use crate::execution::Table;
+
+    #[test]
+    fn protected_mode_keeps_out_remote_clients_until_there_is_a_password() {
+        let table = Box::leak(Box::new(Table::new(&[]).unwrap()));
+        let kept_out = |is_local, settings: Settings| {
+            let user = Acl::new(table, &settings).unwrap().default_user();
+            is_kept_out(&Peer { is_local, ..Peer::default() }, &user.borrow(), &settings)
+        };
+        assert!(kept_out(false, Settings::default()));
+        assert!(!kept_out(true, Settings::default()));
+        assert!(!kept_out(false, Settings { requirepass: "secret".into(), ..Settings::default() }));
+        assert!(!kept_out(false, Settings { protected_mode: false, ..Settings::default() }));
     }
 }

@@ -17,7 +17,7 @@ pub struct Mode {
     /// True for OPTIN and false for OPTOUT.
     opt_in: Option<bool>,
     no_loop: bool,
-    prefixes: BTreeSet<Vec<u8>>,
+    prefixes: Vec<Vec<u8>>,
     /// Whether CLIENT CACHING has made an exception of the next command.
     pub excepted: bool,
 }
@@ -143,6 +143,10 @@ fn send(node: &mut Node, client: Handle, write_keys: impl FnOnce(&mut Reply)) {
 pub fn disable(node: &mut Node, client: Handle) {
     if node.clients[client].tracking.take().is_some() {
         node.tracking.clients -= 1;
+        // Without a client, changes are not followed, so nothing would ever remove these.
+        if node.tracking.clients == 0 {
+            slotwise_keyspace::reclaim::later(std::mem::take(&mut node.tracking.readers));
+        }
         node.tracking.owed.retain(|(listener, _), _| *listener != client);
         node.tracking
             .listeners
@@ -169,7 +173,7 @@ fn parse(node: &Node, args: Args) -> Outcome<Mode> {
                 return fail("ERR You can't use both OPTIN and OPTOUT");
             }
             "optin" | "optout" => mode.opt_in = Some(&*word == "optin"),
-            "prefix" => _ = mode.prefixes.insert(options.value()?.to_vec()),
+            "prefix" => mode.prefixes.push(options.value()?.to_vec()),
             _ => return Err(Stop::SYNTAX),
         }
     }
@@ -226,7 +230,7 @@ pub fn set(node: &mut Node, client: Handle, args: Args, reply: &mut Reply) -> Ou
     }
     check(&mode, node.clients[client].tracking.as_ref())?;
     if mode.broadcast && mode.prefixes.is_empty() {
-        mode.prefixes.insert(Vec::new());
+        mode.prefixes.push(Vec::new());
     }
     for prefix in &mode.prefixes {
         node.tracking.listeners.entry(prefix.clone()).or_default().insert(client);
@@ -235,6 +239,8 @@ pub fn set(node: &mut Node, client: Handle, args: Args, reply: &mut Reply) -> Ou
         Some(earlier) => mode.prefixes.extend(earlier.prefixes),
         None => node.tracking.clients += 1,
     }
+    mode.prefixes.sort();
+    mode.prefixes.dedup();
     node.clients[client].tracking = Some(mode);
     Ok(())
 }

@@ -142,15 +142,19 @@ fn execute(
 ) -> bool {
     let mut args = SmallVec::<[&[u8]; 16]>::new();
     args.extend(request.arguments());
-    let (args, start) = (&args[..], reply.bytes().len());
+    let args = &args[..];
     if args.is_empty() {
         return true;
     }
     let key = plan.key.map(|(at, place)| Key { bytes: args[at], place });
     let command = node.table.find_below(plan.command, args);
     node.clients[client].last_command = command.as_ref().ok().copied();
-    match command.and_then(|command| Ok((command, gate::check(node, client, command, args, key)?)))
-    {
+    let verdict =
+        command.and_then(|command| Ok((command, gate::check(node, client, command, args, key)?)));
+    // The gate may have evicted keys, and a cache must hear of that before it reads them anew.
+    node.clients[client].collect_inbox(reply);
+    let start = reply.bytes().len();
+    match verdict {
         Ok((_, Verdict::Hold)) => return false,
         Ok((command, Verdict::Queue)) => {
             transaction::queue(node, client, command, args);

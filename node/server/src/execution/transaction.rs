@@ -2,8 +2,6 @@
 
 use std::collections::HashMap;
 
-use slotwise_commands::Store;
-
 use super::{Command, borrowed, consequences, gate, run_nested};
 use crate::acl;
 use crate::prelude::*;
@@ -39,7 +37,7 @@ type Place = (usize, Vec<u8>);
 
 #[derive(Default)]
 struct Watcher {
-    /// Each with whether it had expired, unremoved, when the watch began.
+    /// Each with whether it was alive when the watch began.
     keys: HashMap<Place, bool>,
     disturbed: bool,
 }
@@ -92,12 +90,6 @@ impl Watches {
     }
 }
 
-fn has_expired(store: &Store, (database, key): &Place) -> bool {
-    store.keyspace[*database]
-        .get(store.keyspace.layout().key(key))
-        .is_some_and(|entry| entry.is_expired(store.now()))
-}
-
 pub fn queue(node: &mut Node, client: Handle, command: &'static Command, args: Args) {
     let flags = gate::flags_of(node, command, args);
     let transaction = node.clients[client].transaction.get_or_insert_default();
@@ -130,10 +122,9 @@ fn exec(node: &mut Node, client: Handle, _: Args, reply: &mut Reply) -> Outcome 
         return fail("EXECABORT Transaction discarded because of previous errors.");
     }
     if watcher.disturbed
-        || watcher
-            .keys
-            .iter()
-            .any(|(place, had_expired)| !had_expired && has_expired(&node.store, place))
+        || watcher.keys.iter().any(|((database, key), &was_alive)| {
+            was_alive && node.store.alive(*database, key).is_none()
+        })
     {
         reply.null_array();
         return Ok(());
@@ -172,9 +163,9 @@ fn watch(node: &mut Node, client: Handle, args: Args, reply: &mut Reply) -> Outc
             consequences::announce(node, None);
         }
         let place = (node.store.selected, key.to_vec());
-        let had_expired = has_expired(&node.store, &place);
+        let is_alive = node.store.alive(place.0, key).is_some();
         node.watches.by_key.entry(place.clone()).or_default().insert(client);
-        node.watches.by_client.entry(client).or_default().keys.entry(place).or_insert(had_expired);
+        node.watches.by_client.entry(client).or_default().keys.entry(place).or_insert(is_alive);
     }
     node.store.journal.observed = true;
     reply.ok();

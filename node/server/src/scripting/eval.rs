@@ -13,9 +13,12 @@ use crate::prelude::*;
 /// An application that puts its data into the text of scripts would fill the memory otherwise.
 const MAX_UNPINNED: usize = 500;
 
+const NO_SCRIPT: Stop = Stop::fixed("NOSCRIPT No matching script. Please use EVAL.");
+
 type Digest = [u8; 40];
 
 struct Script {
+    source: Box<[u8]>,
     code: Rc<Compiled>,
     flags: Option<ScriptFlags>,
     /// None for one that came by SCRIPT LOAD, and so is never dropped.
@@ -55,7 +58,10 @@ impl Scripts {
                 self.unpinned -= 1;
             }
             self.uses += 1;
-            self.cache.insert(hash, Script { code, flags, last_use: Some(self.uses) });
+            self.cache.insert(
+                hash,
+                Script { source: source.into(), code, flags, last_use: Some(self.uses) },
+            );
             self.unpinned += 1;
         }
         if pinned && self.cache.get_mut(&hash).and_then(|script| script.last_use.take()).is_some() {
@@ -74,8 +80,7 @@ fn run_cached(
 ) -> Outcome {
     let scripts = &mut node.scripting.scripts;
     let found = hash.and_then(|hash| Some((hash, scripts.cache.get_mut(&hash)?)));
-    let (hash, script) =
-        found.ok_or(Stop::fixed("NOSCRIPT No matching script. Please use EVAL."))?;
+    let (hash, script) = found.ok_or(NO_SCRIPT)?;
     scripts.uses += 1;
     script.last_use = script.last_use.and(Some(scripts.uses));
     let (code, flags) = (Rc::clone(&script.code), script.flags);
@@ -107,6 +112,11 @@ pub fn exists(node: &mut Node, _: Handle, args: Args, reply: &mut Reply) -> Outc
         )
     });
     Ok(())
+}
+
+pub fn show(node: &mut Node, _: Handle, args: Args, reply: &mut Reply) -> Outcome {
+    let script = digest(args[2]).and_then(|hash| node.scripting.scripts.cache.get(&hash));
+    script.map(|script| reply.bulk(&script.source)).ok_or(NO_SCRIPT)
 }
 
 pub fn flush(node: &mut Node, _: Handle, args: Args, reply: &mut Reply) -> Outcome {

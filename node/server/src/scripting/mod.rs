@@ -19,6 +19,7 @@ pub const ROWS: &[Row<ServerHandler>] = &[
     Row("evalsha_ro", -3, "readonly noscript stale skip_monitor no_mandatory_keys @scripting", "#2 RO access", "Runs a cached script that only reads.", eval::evalsha),
     Row("script|load", 3, "noscript stale @scripting !request_policy:all_nodes !response_policy:all_succeeded", "", "Caches a script.", eval::load),
     Row("script|exists", -3, "noscript @scripting !request_policy:all_shards !response_policy:agg_logical_and", "", "Tells which scripts are cached.", eval::exists),
+    Row("script|show", 3, "noscript @scripting", "", "Returns the text of a cached script.", eval::show),
     Row("script|flush", -2, "noscript @scripting !request_policy:all_nodes !response_policy:all_succeeded", "", "Empties the cache of scripts.", eval::flush),
     Row("script|kill", 2, "noscript allow_busy @scripting !request_policy:all_shards !response_policy:one_succeeded", "", "Stops a script that has not written.", |node, _, _, reply| run::kill(node, reply, false)),
     Row("script|debug", 3, "noscript @scripting", "", "Refused: there is no Lua debugger.", eval::debug),
@@ -39,6 +40,8 @@ pub struct Scripting {
     scripts: eval::Scripts,
     libraries: function::Libraries,
     running: Option<run::Running>,
+    /// Whether scripts may call DEBUG and CLIENT, for the sake of test suites.
+    pub may_debug: bool,
 }
 
 /// Holds an engine, except while that runs.
@@ -60,6 +63,11 @@ impl Lazy {
 impl Scripting {
     pub fn is_running(&self) -> bool {
         self.running.is_some()
+    }
+
+    /// For a script, time stands still at its first look.
+    pub fn hold_time(&mut self, now: Duration) -> Duration {
+        self.running.as_mut().map_or(now, |running| *running.time.get_or_insert(now))
     }
 
     pub fn memory(&self) -> usize {

@@ -15,6 +15,8 @@ pub struct Running {
     pub started: Instant,
     /// Filled in once the run is long enough for others to ask.
     pub command: Vec<Vec<u8>>,
+    /// What TIME has told it.
+    pub time: Option<Duration>,
     from_primary: bool,
     wrote: bool,
     killed: bool,
@@ -92,6 +94,7 @@ pub fn run(
         is_function,
         started: Instant::now(),
         command: Vec::new(),
+        time: None,
         from_primary,
         wrote: false,
         killed: false,
@@ -144,7 +147,10 @@ impl Caller<'_> {
         if !command.spec.accepts(args.len()) {
             return fail("ERR Wrong number of args calling command from script");
         }
-        if command.is(Flags::NOSCRIPT) {
+        let debugs = |name: &str| name == "debug" || name.starts_with("client|");
+        if command.is(Flags::NOSCRIPT)
+            && !(self.node.scripting.may_debug && debugs(command.spec.name))
+        {
             return fail("ERR This command is not allowed from script");
         }
         if !command.is(Flags::STALE) && replication::check_fresh(self.node).is_err() {

@@ -71,7 +71,10 @@ impl<'a> Query<'a> {
             Form::AroundMember => query.centre = Some(member_centre(set, options.value()?)?),
         }
         if !searching {
-            query.shape = Some(circle(options.values(2)?)?);
+            let radius = options.values(2)?;
+            // Around a member of a missing set, Redis does not look at the radius.
+            let unread = form == Form::AroundMember && set.is_none();
+            query.shape = Some(circle(if unread { &[b"0", b"m"] } else { radius })?);
         }
         while let Some(word) = options.keyword() {
             match (&*word, searching) {

@@ -126,12 +126,12 @@ impl Sketch {
         if self.is_dense() {
             return Ok(Box::new(std::array::from_fn(|register| self.dense_rank(register))));
         }
-        let (mut registers, mut next) = (zeros(), 0);
+        let (mut registers, mut next, mut end) = (zeros(), 0, HEADER);
         for run in self.runs() {
             registers.get_mut(next..next + run.length).ok_or(CORRUPT)?.fill(run.rank);
-            next += run.length;
+            (next, end) = (next + run.length, run.at + run.size);
         }
-        if next == COUNT { Ok(registers) } else { Err(CORRUPT) }
+        if next == COUNT && end == self.0.len() { Ok(registers) } else { Err(CORRUPT) }
     }
 
     pub fn make_dense(&mut self) -> Outcome {

@@ -8,16 +8,16 @@ fn added_up_to(log: &Log, id: StreamId) -> Option<u64> {
         return Some(log.entries_added);
     }
     let first = log.first_id();
-    let unbroken = log.max_deleted_id < first;
+    let unbroken = log.max_deleted_id < first && (id == StreamId::MIN || log.max_deleted_id <= id);
     (unbroken && id <= first)
         .then(|| log.entries_added.saturating_sub(log.count()) + u64::from(id == first))
 }
 
-/// The group's own count, unless records ahead of it have been deleted or trimmed.
+/// The group's own count, unless records ahead of it have been deleted.
 fn trusted_count(log: &Log, read: Option<u64>, position: StreamId) -> Option<u64> {
     let deleted_ahead =
         log.count() > 0 && log.max_deleted_id != StreamId::MIN && log.max_deleted_id >= position;
-    read.filter(|_| position >= log.first_id() && !deleted_ahead)
+    read.filter(|_| !deleted_ahead)
 }
 
 /// The count for a group at `position` that goes on to read the record `next`.
@@ -27,7 +27,11 @@ pub fn after_reading(
     position: StreamId,
     next: StreamId,
 ) -> Option<u64> {
-    trusted_count(log, read, position).map(|read| read + 1).or_else(|| added_up_to(log, next))
+    let untrimmed = position >= log.first_id();
+    trusted_count(log, read, position)
+        .filter(|_| untrimmed)
+        .map(|read| read + 1)
+        .or_else(|| added_up_to(log, next))
 }
 
 pub fn lag(log: &Log, group: &Group) -> Option<i64> {

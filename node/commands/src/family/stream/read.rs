@@ -96,6 +96,7 @@ pub fn xread(db: &mut Store, args: Args, reply: &mut Reply) -> Outcome {
         let last = db.read::<Stream>(key)?.map_or(StreamId::MIN, |log| log.last_id);
         positions.push(match *id {
             b"$" => last,
+            b"+" => last.previous().unwrap_or(last),
             b">" => return fail("ERR The > ID can be specified only when calling XREADGROUP using the GROUP <group> <consumer> option."),
             id => id::exact(id)?,
         });
