@@ -58,7 +58,7 @@ fn one_script_cannot_change_what_the_next_sees() {
 }
 
 #[test]
-fn endless_depth_is_an_error() {
+fn endless_depth_or_range_is_an_error() {
     let server = Server::ours().start();
     let mut client = server.client();
     let cycle = "local t = {} t[1] = t";
@@ -71,6 +71,7 @@ fn endless_depth_is_an_error() {
     fails(&mut client, "local function f() return 1 + f() end return f()", "stack overflow");
     fails(&mut client, "local function f() string.gsub('a', 'a', f) end f()", "stack overflow");
     fails(&mut client, "return unpack({}, 0, 2^31 - 1)", "too many results");
+    fails(&mut client, "table.insert({}, 1 - 2^31, 1)", "out of bounds");
     fails(&mut client, "return string.find('a', string.rep('a?', 1e5))", "too complex");
     assert_eq!(
         eval(&mut client, "return (string.find(string.rep('a', 5000), string.rep('a?', 5000)))"),

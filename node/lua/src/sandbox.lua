@@ -55,7 +55,18 @@ end
 
 globals.rawset = unless_frozen(rawset)
 globals.setmetatable = unless_frozen(setmetatable)
-table.insert = unless_frozen(insert)
+
+-- Stock insert visits every index down to the position, and cannot be killed meanwhile.
+function table.insert(list, ...)
+  if content[list] then
+    error(READ_ONLY, 2)
+  end
+  local position = select("#", ...) == 2 and tonumber((...))
+  if position and not (position > -1e6 and position < 2 ^ 31) then
+    error("bad argument #2 to 'insert' (position out of bounds)", 2)
+  end
+  return insert(list, ...)
+end
 
 function globals.rawget(source, key)
   return rawget(content[source] or source, key)
