@@ -4,6 +4,7 @@ mod eviction;
 mod failover;
 mod joining;
 mod load;
+mod moves;
 mod process;
 mod report;
 mod snapshot;
@@ -27,6 +28,7 @@ SERVER binary, and prints the medians and their ratios. It reads /proc, so it ne
   failover  how long a shard takes no writes after SIGKILL, SIGSTOP and SIGTERM
   joining   how long sixty nodes take to form a cluster
   snapshot  memory and latency during BGSAVE and a full sync, and the time to load
+  moves     time, latency and memory of atomic slot moves
   eviction  memory and hit rate under maxmemory
 
 strings and snapshot need redis-benchmark or valkey-benchmark, beside SERVER or on the PATH.";
@@ -38,11 +40,12 @@ enum Run {
     UnderLoad(fn(&Program, &Generator) -> Vec<Figure>),
 }
 
-const BENCHMARKS: [(&str, Run); 5] = [
+const BENCHMARKS: [(&str, Run); 6] = [
     ("strings", Run::UnderLoad(strings::run)),
     ("failover", Run::Plain(failover::run)),
     ("joining", Run::Plain(joining::run)),
     ("snapshot", Run::UnderLoad(snapshot::run)),
+    ("moves", Run::Plain(moves::run)),
     ("eviction", Run::Plain(eviction::run)),
 ];
 

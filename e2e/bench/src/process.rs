@@ -1,9 +1,10 @@
 //! What Linux says about a server's process, and a clock for short waits.
 
 use std::fs;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use slotwise_e2e::PATIENCE;
+use slotwise_e2e::{Client, PATIENCE, Server};
 
 pub const MEGABYTE: f64 = (1 << 20) as f64;
 
@@ -74,4 +75,33 @@ pub fn time_until(start: Instant, pause: Duration, mut condition: impl FnMut() -
         std::thread::sleep(pause);
     }
     start.elapsed().as_secs_f64() * 1000.0
+}
+
+/// Runs a job, and returns with its result the slowest PING to any of the servers, in milliseconds.
+pub fn pinging<T>(servers: &[&Server], job: impl FnOnce() -> T) -> (T, f64) {
+    let done = AtomicBool::new(false);
+    let worst_ping = |mut client: Client| {
+        let mut worst = Duration::ZERO;
+        while !done.load(Relaxed) {
+            let sent = Instant::now();
+            client.text(&["PING"]);
+            worst = worst.max(sent.elapsed());
+            std::thread::sleep(Duration::from_millis(1));
+        }
+        worst.as_secs_f64() * 1000.0
+    };
+    std::thread::scope(|scope| {
+        let clients = servers.iter().map(|server| server.client());
+        let pingers: Vec<_> =
+            clients.map(|client| scope.spawn(move || worst_ping(client))).collect();
+        let result = job();
+        done.store(true, Relaxed);
+        (
+            result,
+            pingers
+                .into_iter()
+                .map(|pinger| pinger.join().expect("ping the server"))
+                .fold(0.0, f64::max),
+        )
+    })
 }

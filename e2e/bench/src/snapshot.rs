@@ -1,14 +1,12 @@
 //! BGSAVE and a full sync of a million 512-byte values that are being overwritten at full speed.
 
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::Relaxed;
 use std::thread;
 use std::time::{Duration, Instant};
 
 use slotwise_e2e::{Client, Program, Server};
 
 use crate::load::{self, Generator, KEYS};
-use crate::process::{resident, resident_with_children, time_until};
+use crate::process::{pinging, resident, resident_with_children, time_until};
 use crate::report::Figure;
 
 const VALUE_SIZE: usize = 512;
@@ -52,33 +50,19 @@ fn watch<F: FnMut() -> bool>(
     let mut load = generator.start(server, "set", VALUE_SIZE, 2_000_000_000);
     // The load's connections and buffers belong to the size before.
     thread::sleep(Duration::from_secs(1));
-    let (before, done) = (resident(server.pid()), AtomicBool::new(false));
-    let (mut peak, pinger) = (before, server.client());
-    let (took, worst) = thread::scope(|scope| {
-        let pinger = scope.spawn(|| worst_ping(pinger, &done));
+    let before = resident(server.pid());
+    let mut peak = before;
+    let (took, worst) = pinging(&[server], || {
         let (started, mut finished) = (Instant::now(), start());
-        let took = time_until(started, Duration::from_millis(50), || {
+        time_until(started, Duration::from_millis(50), || {
             peak = peak.max(resident_with_children(server.pid()));
             finished()
-        });
-        done.store(true, Relaxed);
-        (took, pinger.join().expect("ping the server"))
+        })
     });
     assert!(load.is_running(), "the load stopped before the {job} did");
     vec![
         (format!("{job}: peak memory over the size before"), peak / before),
-        (format!("{job}: worst PING, ms"), worst.as_secs_f64() * 1000.0),
+        (format!("{job}: worst PING, ms"), worst),
         (format!("{job}: duration, ms"), took),
     ]
-}
-
-fn worst_ping(mut client: Client, done: &AtomicBool) -> Duration {
-    let mut worst = Duration::ZERO;
-    while !done.load(Relaxed) {
-        let sent = Instant::now();
-        client.text(&["PING"]);
-        worst = worst.max(sent.elapsed());
-        thread::sleep(Duration::from_millis(1));
-    }
-    worst
 }

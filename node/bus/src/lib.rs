@@ -27,8 +27,8 @@ use std::{io, thread};
 use slotwise_cluster::nodes_conf::ParseError;
 use slotwise_cluster::wire::Publication;
 pub use slotwise_cluster::{
-    Access, HandoverOutcome, Host, KeyCounts, NodeId, Primary, Redirect, ReplicationStatus,
-    Routing, SlotData,
+    Access, AdminError, Command, HandoverOutcome, Host, KeyCounts, Member, NodeId, Primary,
+    Redirect, ReplicationStatus, Routing, SlotData, View,
 };
 use slotwise_resp::Reply;
 use slotwise_settings::Settings;
@@ -114,11 +114,26 @@ impl Bus {
         self.driver.routing_version()
     }
 
-    /// Runs any CLUSTER subcommand but KEYSLOT, COUNTKEYSINSLOT and GETKEYSINSLOT. `arguments` is
+    /// Runs any CLUSTER subcommand but those about keys and their moves. `arguments` is
     /// the whole command, starting with the word CLUSTER. On return, a change is on disk and in
     /// [`routing`](Self::routing), and its effects are waiting.
     pub fn command(&self, arguments: &[&[u8]], data: &dyn SlotData, reply: &mut Reply) {
         command::run(&self.driver, arguments, data, reply);
+    }
+
+    /// Looks at this node's view, which may be ahead of [`routing`](Self::routing).
+    pub fn inspect<T>(&self, look: impl FnOnce(&View) -> T) -> T {
+        self.driver.with(|cluster, _| look(cluster.view()))
+    }
+
+    /// Changes the view without waiting for the disk. Nobody hears of it before it is saved.
+    pub fn execute(&self, command: Command, data: &dyn SlotData) -> Result<(), AdminError> {
+        self.driver.update(|cluster, now| cluster.execute(command, data, now)).map(drop)
+    }
+
+    /// Waits until all that the view promises is on disk.
+    pub fn save(&self) -> io::Result<()> {
+        self.driver.flush()
     }
 
     /// Cheap enough to call after every batch of writes: it wakes the bus only when that is

@@ -7,11 +7,17 @@ use tracing::warn;
 
 use crate::context::Context;
 use crate::failover::manual::ManualFailover;
-use crate::{Address, Effect, Epoch, Member, NodeId, Role, ShardId, View, claims, membership};
+use crate::{
+    Address, Effect, Epoch, Member, NodeId, Role, ShardId, View, claims, membership, moves,
+};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Command {
-    Meet { ip: IpAddr, port: u16, bus_port: u16 },
+    Meet {
+        ip: IpAddr,
+        port: u16,
+        bus_port: u16,
+    },
     Forget(NodeId),
     Replicate(NodeId),
     AddSlots(Vec<Slot>),
@@ -21,8 +27,17 @@ pub enum Command {
     SetConfigEpoch(Epoch),
     BumpEpoch,
     Failover(FailoverMode),
-    Reset { hard: bool },
+    Reset {
+        hard: bool,
+    },
     SaveConfig,
+    /// On the target of an atomic move, once its shard has the keys and the source holds writes.
+    TakeSlots {
+        from: NodeId,
+        slots: SlotSet,
+    },
+    /// On the source, if the target has failed without saying whether it took the slots.
+    KeepSlots,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -105,6 +120,8 @@ pub enum AdminError {
     PrimaryDown,
     #[error("CLUSTER RESET can't be called with master nodes containing keys")]
     ResetWithKeys,
+    #[error("The slots cannot change hands now: {0}")]
+    Unsettled(&'static str),
 }
 
 type Verdict = Result<(), AdminError>;
@@ -134,6 +151,8 @@ pub(crate) fn execute(
         Command::Failover(mode) => failover(cx, manual, mode)?,
         Command::Reset { hard } => reset(cx, hard, data)?,
         Command::SaveConfig => cx.commit(),
+        Command::TakeSlots { from, slots } => moves::take(cx, from, &slots)?,
+        Command::KeepSlots => moves::keep(cx),
     }
     Ok(Outcome::Done)
 }

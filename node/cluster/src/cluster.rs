@@ -144,6 +144,12 @@ impl Cluster {
         now: Time,
     ) -> Result<Outcome, AdminError> {
         self.cx.now = now;
+        // A new epoch would make a primary that has been replaced, and does not know it, win again.
+        if matches!(command, Command::TakeSlots { .. } | Command::KeepSlots)
+            && self.health.is_wary(now)
+        {
+            return Err(AdminError::Unsettled("this node has been out of touch with the majority"));
+        }
         admin::execute(&mut self.cx, &mut self.manual, command, data)
     }
 
@@ -252,6 +258,7 @@ impl Cluster {
         membership::learn_whereabouts(cx, &link, message);
         membership::learn_extensions(cx, header, &heartbeat.extensions);
         claims::learn(cx, link_id, header);
+        moves::remind_replica(cx, link_id, header);
         // A new epoch would make a primary that has been replaced, and does not know it, win again.
         if !self.health.is_wary(cx.now) {
             claims::resolve_collision(cx, header);
@@ -312,6 +319,7 @@ impl Cluster {
             self.next_tick = self.next_tick.min(deadline.max(soonest));
         }
         self.migration.tick(cx);
+        moves::remind_successors(cx);
     }
 
     /// Tells the data side whom to replicate, if that has changed.

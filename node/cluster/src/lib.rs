@@ -19,6 +19,7 @@ mod id;
 mod links;
 mod member;
 mod membership;
+mod moves;
 pub mod nodes_conf;
 mod output;
 mod random;

@@ -183,6 +183,11 @@ impl Member {
         matches!(self.health, Health::Failed { .. })
     }
 
+    /// Whether it has shown itself to be a Slotwise node.
+    pub fn is_slotwise(&self) -> bool {
+        self.contact.mark.is_some()
+    }
+
     /// Whether, as a replica, it holds a whole copy of its shard's data.
     pub fn has_copy(&self) -> bool {
         self.contact.mark.map_or(self.offset > 0, |mark| mark.has_copy)

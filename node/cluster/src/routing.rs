@@ -184,6 +184,15 @@ impl Routing {
         self.slots.owner(slot)
     }
 
+    /// Those of this node's own slots that are not being moved key by key.
+    pub fn stable_slots(&self) -> SlotSet {
+        self.slots.of(self.myself).difference(&self.migrating.keys().copied().collect())
+    }
+
+    pub fn importing(&self) -> &SlotSet {
+        &self.importing
+    }
+
     pub fn is_importing(&self, slot: Slot) -> bool {
         self.importing.contains(slot)
     }

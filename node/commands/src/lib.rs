@@ -16,7 +16,7 @@ pub use family::{FAMILIES, encoding};
 pub use key_spec::{Begin, Find, KeyFlags, KeySpec};
 pub use spec::{Categories, Family, Flags, Row, Spec};
 pub use stop::{Block, Outcome, Stop, fail};
-pub use store::{Event, Eviction, Evictor, Expirer, Expiry, Journal, Store, Usage};
+pub use store::{Census, Event, Eviction, Evictor, Expirer, Expiry, Journal, Store, Usage};
 
 /// A command's name and arguments. Their number has been checked against its arity.
 pub type Args<'a> = &'a [&'a [u8]];

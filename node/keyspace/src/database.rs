@@ -16,9 +16,19 @@ pub(crate) struct Partition {
     volatile: u32,
     /// The lane bits of an entry that no snapshot is owed.
     settled: u8,
+    /// Its entries are on their way in: no count, listing or search includes them.
+    hidden: bool,
 }
 
 impl Partition {
+    fn visible(&self) -> usize {
+        if self.hidden { 0 } else { self.table.len() }
+    }
+
+    fn visible_entries(&self) -> impl Iterator<Item = &Entry> {
+        (!self.hidden).then(|| self.table.iter()).into_iter().flatten()
+    }
+
     pub fn owed(&self, lane: usize) -> impl Iterator<Item = &Entry> {
         self.table.iter().filter(move |entry| (entry.lanes() ^ self.settled) >> lane & 1 == 1)
     }
@@ -29,6 +39,7 @@ pub struct Database {
     len: usize,
     volatile: usize,
     has_held_streams: bool,
+    hidden: SlotSet,
     pub(crate) walks: Walks,
 }
 
@@ -40,6 +51,7 @@ impl Database {
             len: 0,
             volatile: 0,
             has_held_streams: false,
+            hidden: SlotSet::new(),
             walks: Walks::default(),
         }
     }
@@ -127,11 +139,46 @@ impl Database {
 
     #[inline]
     fn count(&mut self, slot: Slot, entry: &Entry, change: i32) {
-        self.len = self.len.wrapping_add_signed(change as isize);
+        let partition = &mut self.partitions[slot.index()];
+        let visible_change = if partition.hidden { 0 } else { change as isize };
+        self.len = self.len.wrapping_add_signed(visible_change);
         if entry.is_volatile() {
-            self.volatile = self.volatile.wrapping_add_signed(change as isize);
-            let partition = &mut self.partitions[slot.index()];
+            self.volatile = self.volatile.wrapping_add_signed(visible_change);
             partition.volatile = partition.volatile.wrapping_add_signed(change);
+        }
+    }
+
+    /// The slots whose entries can be reached only by name, or by a snapshot.
+    pub fn hidden(&self) -> &SlotSet {
+        &self.hidden
+    }
+
+    pub fn set_hidden(&mut self, slots: &SlotSet, hidden: bool) {
+        let sign = if hidden { -1 } else { 1 };
+        for (slot, partition) in Slot::all().zip(&mut self.partitions) {
+            if partition.hidden != hidden && slots.contains(slot) {
+                partition.hidden = hidden;
+                self.len = self.len.wrapping_add_signed(sign * partition.table.len() as isize);
+                self.volatile =
+                    self.volatile.wrapping_add_signed(sign * partition.volatile as isize);
+            }
+        }
+        self.hidden = if hidden { self.hidden.union(slots) } else { self.hidden.difference(slots) };
+    }
+
+    /// Hands every entry of a slot to the snapshots that are still owed it.
+    pub fn hand_over_slot(&mut self, slot: Slot) {
+        let (partition, mut cursor) = (&mut self.partitions[slot.index()], 0);
+        loop {
+            let (entries, next) = partition.table.scan_mut(cursor, 256);
+            for entry in entries {
+                let owed = entry.lanes() ^ partition.settled;
+                self.walks.hand_over(entry, owed);
+            }
+            cursor = next;
+            if cursor == 0 {
+                return;
+            }
         }
     }
 
@@ -142,6 +189,7 @@ impl Database {
     }
 
     pub fn clear_slots(&mut self, slots: &SlotSet) {
+        self.set_hidden(slots, false);
         let mut flushed = Vec::new();
         for (slot, partition) in Slot::all().zip(&mut self.partitions) {
             if partition.table.len() > 0 && slots.contains(slot) {
@@ -158,24 +206,24 @@ impl Database {
     }
 
     pub fn slot_len(&self, slot: Slot) -> usize {
-        self.partitions.get(slot.index()).map_or(0, |partition| partition.table.len())
+        self.partitions.get(slot.index()).map_or(0, Partition::visible)
     }
 
     pub fn slot_entries(&self, slot: Slot) -> impl Iterator<Item = &Entry> {
-        self.partitions.get(slot.index()).into_iter().flat_map(|partition| partition.table.iter())
+        self.partitions.get(slot.index()).into_iter().flat_map(Partition::visible_entries)
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &Entry> {
-        self.partitions.iter().flat_map(|partition| partition.table.iter())
+        self.partitions.iter().flat_map(Partition::visible_entries)
     }
 
     pub fn random(&self) -> Option<&Entry> {
         let mut rank = fastrand::usize(..self.len.max(1));
         for partition in &self.partitions {
-            if rank < partition.table.len() {
+            if rank < partition.visible() {
                 return partition.table.random();
             }
-            rank -= partition.table.len();
+            rank -= partition.visible();
         }
         None
     }
@@ -201,6 +249,17 @@ impl Database {
         self.scan_where(cursor, count, |partition| partition.volatile > 0, visit_volatile)
     }
 
+    /// Like `scan`, within one slot.
+    pub fn scan_slot(
+        &self,
+        slot: Slot,
+        cursor: u64,
+        count: usize,
+    ) -> (impl Iterator<Item = &Entry>, u64) {
+        let (words, next) = self.partitions[slot.index()].table.scan(cursor, count);
+        (words.iter().flatten(), next)
+    }
+
     fn scan_where<'a>(
         &'a self,
         cursor: u64,
@@ -210,7 +269,7 @@ impl Database {
     ) -> u64 {
         let (mut index, mut inner) = split_cursor(cursor);
         while let Some(partition) = self.partitions.get(index) {
-            if !wanted(partition) {
+            if partition.hidden || !wanted(partition) {
                 inner = 0;
             } else if count == 0 {
                 return join_cursor(index, inner);
@@ -228,19 +287,27 @@ impl Database {
         for (slot, partition) in Slot::all().zip(&mut self.partitions) {
             partition.settled ^= u8::from(slots.contains(slot)) << lane;
         }
-        self.walks.0[lane] =
-            Some(Walk { database: number, position: Some(0), gathered: Some(Batch::default()) });
+        self.walks.0[lane] = Some(Walk {
+            database: number,
+            slots: Arc::new(slots.clone()),
+            position: Some(0),
+            gathered: Some(Batch::default()),
+        });
     }
 
     /// Walks on until `budget` is spent, counted in bytes copied, with a toll for each entry.
     pub(crate) fn advance_walk(&mut self, lane: usize, budget: &mut usize) {
-        let Some(position) = self.walks.0[lane].as_ref().and_then(|walk| walk.position) else {
+        let Some(Walk { position: Some(position), slots, .. }) = &self.walks.0[lane] else {
             return;
         };
-        let (mut index, mut inner) = split_cursor(position);
+        let ((mut index, mut inner), slots) = (split_cursor(*position), Arc::clone(slots));
         while *budget > 0
             && let Some(partition) = self.partitions.get_mut(index)
         {
+            if !slots.contains(Slot::new(index).expect("a partition is a slot")) {
+                index += 1;
+                continue;
+            }
             let (entries, next) = partition.table.scan_mut(inner, 16);
             for entry in entries {
                 let owed = (entry.lanes() ^ partition.settled) & (1 << lane);

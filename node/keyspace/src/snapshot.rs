@@ -7,6 +7,8 @@
 
 use std::sync::Arc;
 
+use slotwise_slot::SlotSet;
+
 use crate::database::Partition;
 use crate::entry::{Entry, LANES};
 
@@ -60,6 +62,7 @@ impl Batch {
 pub(crate) struct Walk {
     /// The database's number at the start. SWAPDB does not change it.
     pub database: usize,
+    pub slots: Arc<SlotSet>,
     /// The SCAN cursor, until the walk is over.
     pub position: Option<u64>,
     /// None once the snapshot is abandoned, when the walk only restores the bits.

@@ -1,6 +1,6 @@
 //! Keeps memory within `maxmemory`, and removes expired keys that nobody asks for.
 
-use slotwise_commands::{Eviction, Evictor, Expirer};
+use slotwise_commands::{Census, Eviction, Evictor, Expirer};
 
 use crate::execution::{prepare_own_writes, settle};
 use crate::prelude::*;
@@ -13,6 +13,7 @@ const SLICE: Duration = Duration::from_micros(500);
 pub struct Memory {
     evictor: Evictor,
     pub expirer: Expirer,
+    pub census: Census,
     pub expiry_suspended: bool,
     /// The next step, while there is more to do than the ticks would get through.
     follow_up: Option<Task>,

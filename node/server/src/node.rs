@@ -10,6 +10,7 @@ use slotwise_settings::Settings;
 use crate::acl::Acl;
 use crate::admin::{Shutdown, Stats};
 use crate::clients::{Blocked, Clients, Pause, Tracking};
+use crate::cluster::moves::Moves;
 use crate::cluster::{ClusterSide, Migrations};
 use crate::execution::{Table, Watches};
 use crate::memory::Memory;
@@ -50,6 +51,7 @@ pub struct Node {
     pub replication: Replication,
     pub cluster: Option<ClusterSide>,
     pub migrations: Migrations,
+    pub moves: Moves,
 
     pub stats: Stats,
     pub health: Arc<Health>,

@@ -73,6 +73,7 @@ fn build(
         tracking: Default::default(),
         pubsub: Default::default(),
         migrations: Default::default(),
+        moves: Default::default(),
         shutdown: Default::default(),
         depth: 0,
         shared,
@@ -110,7 +111,7 @@ fn tick(node: &mut Node) {
     persistence::tick(node);
     replication::tick(node);
     clients::tick(node);
-    node.migrations.close_idle();
+    cluster::tick(node);
     node.stats.sample();
     node.health.report(unready_reason(node));
 }

@@ -92,7 +92,6 @@ no_effect! {
     "bio-cpulist" | "bio_cpulist" = "", String, Text::Any;
     "cluster-compatibility-sample-ratio" = "0", u64, LONG;
     "cluster-config-save-behavior" = "sync", String, Text::Any;
-    "cluster-slot-migration-log-max-len" = "1000", u64, LONG;
     "commandlog-large-reply-max-len" = "128", u64, LONG;
     "commandlog-large-request-max-len" = "128", u64, LONG;
     "commandlog-reply-larger-than" = "1048576", i64, SIGNED;

@@ -266,6 +266,12 @@ settings! {
         cluster_allow_pubsubshard_when_down: bool = true, YesNo, Live;
     /// The most bytes waiting on a bus link.
     "cluster-link-sendbuf-limit" => cluster_link_sendbuf_limit: usize = 0, Size(0), Live;
+    /// Bytes a second at which each slot move copies keys; 0 for no limit. Slotwise only.
+    "cluster-slot-migration-rate-limit" =>
+        cluster_slot_migration_rate_limit: usize = 0, Size(0), Live;
+    /// Finished slot moves kept by CLUSTER GETSLOTMIGRATIONS.
+    "cluster-slot-migration-log-max-len" =>
+        cluster_slot_migration_log_max_len: usize = 1000, LONG, Live;
     /// The address that the node gives for itself.
     "cluster-announce-ip" => cluster_announce_ip: String = String::new(), Text::Label, Live;
     /// The client port that it gives; 0 for the real one.

@@ -131,6 +131,24 @@ impl fmt::Display for SlotSet {
     }
 }
 
+impl SlotSet {
+    /// Reads what `Display` writes.
+    pub fn parse(text: &str) -> Option<SlotSet> {
+        let mut set = SlotSet::new();
+        for range in text.split_whitespace() {
+            let (first, last) = range.split_once('-').unwrap_or((range, range));
+            for number in first.parse::<u16>().ok()?..=last.parse().ok()? {
+                set.insert(Slot::new(number)?);
+            }
+        }
+        Some(set)
+    }
+
+    pub fn is_subset(&self, other: &SlotSet) -> bool {
+        self.difference(other).is_empty()
+    }
+}
+
 impl fmt::Debug for SlotSet {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "[{self}]")

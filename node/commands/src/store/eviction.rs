@@ -39,7 +39,9 @@ impl Evictor {
             while let Some(Candidate { score, database, key }) = self.pool.pop() {
                 // The key may have been used, replaced or deleted since it was sampled.
                 let key = store.key(&key);
-                let eligible = |entry: &&Entry| entry.is_volatile() || !policy.is_volatile();
+                let is_hidden = store.keyspace[database].hidden().contains(key.place.slot);
+                let eligible =
+                    |entry: &&Entry| !is_hidden && (entry.is_volatile() || !policy.is_volatile());
                 if store.keyspace[database]
                     .get(key)
                     .filter(eligible)

@@ -1,5 +1,6 @@
 //! The keyspace as commands see it: expired keys are gone, uses are counted, changes are noted.
 
+mod census;
 mod eviction;
 mod expirer;
 mod journal;
@@ -7,6 +8,7 @@ mod usage;
 
 use std::sync::Arc;
 
+pub use census::Census;
 pub use eviction::{Eviction, Evictor};
 pub use expirer::Expirer;
 pub use journal::{Event, Journal};

@@ -40,6 +40,12 @@ impl Pause {
         self.scope == Some(Scope::All)
     }
 
+    /// Whether a replica may be taking over, and so may already have newer data than this node.
+    #[inline]
+    pub fn is_handing_over(&self) -> bool {
+        self.holds_writes() && self.holds[Reason::ClusterFailover as usize].is_some()
+    }
+
     fn set(&mut self, reason: Reason, hold: Option<Hold>) {
         self.holds[reason as usize] = hold;
         self.scope = self.holds.iter().flatten().map(|hold| hold.scope).max();

@@ -4,6 +4,7 @@ use slotwise_bus::SlotData;
 use slotwise_keyspace::Database;
 use slotwise_slot::Slot;
 
+use super::moves;
 use crate::prelude::*;
 
 #[rustfmt::skip]
@@ -15,6 +16,12 @@ pub const ROWS: &[Row<ServerHandler>] = &[
     Row("cluster|keyslot", 3, "loading stale", "", "Returns the slot of a key.", keyslot),
     Row("cluster|countkeysinslot", 3, "stale", "", "Counts this node's keys in a slot.", count_keys),
     Row("cluster|getkeysinslot", 4, "stale !nondeterministic_output", "", "Lists this node's keys in a slot.", get_keys),
+    Row("cluster|slot-stats", -4, "stale !nondeterministic_output !request_policy:all_shards", "", "Returns the keys and bytes of this shard's slots.", super::slot_stats::slot_stats),
+    Row("cluster|migrateslots", -4, "admin noscript stale no_async_loading", "", "Moves slots to other nodes, atomically.", moves::command::migrateslots),
+    Row("cluster|getslotmigrations", 2, "admin stale no_async_loading !nondeterministic_output", "", "Lists the present and recent atomic moves.", moves::command::getslotmigrations),
+    Row("cluster|cancelslotmigrations", 2, "admin stale no_async_loading", "", "Stops this node's moves to other nodes.", moves::command::cancelslotmigrations),
+    Row("cluster|importslots", -3, "write denyoom admin noscript no_async_loading", "", "Used between the two ends of an atomic move.", moves::import::importslots),
+    Row("cluster|endimport", -4, "admin noscript stale no_async_loading", "", "Used between the two ends of an atomic move.", moves::import::endimport),
     Row("cluster|help", 2, "loading stale", "", "Lists the subcommands.", ask_bus),
     Row("cluster|info", 2, "loading stale !nondeterministic_output", "", "Reports the state of the cluster.", ask_bus),
     Row("cluster|myid", 2, "loading stale", "", "Returns this node's id.", ask_bus),
@@ -44,7 +51,7 @@ pub const ROWS: &[Row<ServerHandler>] = &[
 
 const DISABLED: Stop = Stop::fixed("ERR This instance has cluster support disabled");
 
-fn enabled(node: &Node) -> Outcome {
+pub fn enabled(node: &Node) -> Outcome {
     node.cluster.as_ref().map(drop).ok_or(DISABLED)
 }
 
@@ -73,6 +80,25 @@ fn ask_bus(node: &mut Node, _: Handle, args: Args, reply: &mut Reply) -> Outcome
         super::catch_up(node);
     }
     Ok(())
+}
+
+/// Changes this node's view on the data side's own account.
+pub fn execute(node: &Node, command: slotwise_bus::Command) -> Outcome {
+    let outcome = super::bus(node).execute(command, &Keys(node.store.database()));
+    outcome.map_err(|error| Stop::error(format!("ERR {error}")))
+}
+
+pub fn slot_range(first: &[u8], last: &[u8]) -> Outcome<impl Iterator<Item = Slot> + use<>> {
+    let slot = |number| {
+        int(number).ok().and_then(Slot::new).ok_or(Stop::fixed("ERR Invalid or out of range slot"))
+    };
+    let (first, last) = (slot(first)?, slot(last)?);
+    if first > last {
+        return fail(format!(
+            "ERR Start slot number {first} is greater than end slot number {last}."
+        ));
+    }
+    Ok((first.number()..=last.number()).filter_map(Slot::new))
 }
 
 fn keyslot(node: &mut Node, _: Handle, args: Args, reply: &mut Reply) -> Outcome {

@@ -2,21 +2,22 @@
 
 mod command;
 mod migrate;
+pub mod moves;
 mod route;
+mod slot_stats;
 
 use std::sync::Arc;
 use std::task::Poll;
 
 pub use command::ROWS;
+use command::{enabled, execute, slot_range};
 pub use migrate::Migrations;
 pub use route::{is_redirection, route};
 use slotwise_bus::{Bus, Effect, NodeId, ReplicationStatus, Routing, StartError};
 use slotwise_settings::Settings;
-use slotwise_slot::SlotSet;
 use tokio::sync::mpsc::UnboundedReceiver;
 
 use crate::clients::pause::{self, Reason, Scope};
-use crate::execution::{prepare_own_writes, settle};
 use crate::prelude::*;
 use crate::{pubsub, replication};
 
@@ -34,11 +35,32 @@ pub fn start(settings: &Settings) -> Result<ClusterSide, StartError> {
     Ok(ClusterSide { version: 0, routing: bus.routing(), bus, effects, following: None })
 }
 
+fn side(node: &Node) -> &ClusterSide {
+    node.cluster.as_ref().expect("the node is in cluster mode")
+}
+
+fn bus(node: &Node) -> &Bus {
+    &side(node).bus
+}
+
+fn routing(node: &Node) -> &Routing {
+    &side(node).routing
+}
+
+pub fn tick(node: &mut Node) {
+    node.migrations.close_idle();
+    if node.cluster.is_some() && node.persistence.has_started {
+        moves::review(node);
+        node.memory.census.step(&node.store);
+    }
+}
+
 /// Effects wait until the data is there for them to act on.
 pub fn loaded(node: &mut Node) {
     report(node);
     let (Some(cluster), shared) = (&node.cluster, node.shared) else { return };
-    cluster.bus.loaded(!node.store.keyspace.is_empty());
+    let database = &node.store.keyspace[0];
+    cluster.bus.loaded(!database.is_empty() || !database.hidden().is_empty());
     refresh(node, None);
     tokio::task::spawn_local(async move {
         let next = |node: &mut Node, cx: &mut std::task::Context| {
@@ -81,6 +103,7 @@ fn refresh(node: &mut Node, first: Option<Effect>) {
     {
         route::redirect_blocked(node);
         pubsub::keep_shard_channels(node, routing.shard_slots());
+        moves::review(node);
         node.clients.release();
     }
 }
@@ -95,10 +118,10 @@ fn carry_out(node: &mut Node, effect: Effect) {
             node.cluster.iter_mut().for_each(|cluster| cluster.following = None);
             replication::promote(node);
         }
-        Effect::DropSlots(slots) => drop_slots(node, &slots),
+        Effect::DropSlots(slots) => moves::drop_slots(node, &slots),
         Effect::PauseWrites { until } => {
             pause::begin(node, Reason::ClusterFailover, Scope::Writes, Some(until));
-            node.cluster.iter().for_each(|cluster| cluster.bus.paused(node.replication.offset()));
+            moves::confirm_pause(node);
         }
         Effect::Unpause => pause::end(node, Reason::ClusterFailover),
         Effect::Published(delivery) => {
@@ -106,19 +129,6 @@ fn carry_out(node: &mut Node, effect: Effect) {
         }
         Effect::Decongested => node.clients.release(),
         Effect::RoutingChanged => {}
-    }
-}
-
-fn drop_slots(node: &mut Node, slots: &SlotSet) {
-    prepare_own_writes(node);
-    node.store.selected = 0;
-    for slot in slots.iter() {
-        let keys: Vec<_> =
-            node.store.database().slot_entries(slot).map(|entry| entry.key().to_vec()).collect();
-        for key in keys {
-            node.store.abandon(&key);
-            settle(node);
-        }
     }
 }
 

@@ -65,6 +65,9 @@ pub fn propagate(node: &mut Node) -> bool {
             if durable {
                 node.persistence.aof.append(commands);
             }
+            if node.moves.is_exporting() {
+                node.moves.forward(commands, node.table, &mut node.store.keyspace[0]);
+            }
         });
         cluster::report(node);
     }

@@ -82,7 +82,9 @@ pub fn check(
     }
     let writes = flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE);
     if node.pause.holds_all()
+        || (node.pause.is_handing_over() && !command.spec.keys.is_empty())
         || (writes && (node.pause.holds_writes() || is_congested(node, flags)))
+        || (writes && cluster::moves::holds(node, handle, command, args))
     {
         return Ok(Verdict::Hold);
     }

@@ -63,6 +63,10 @@ impl Aof {
         self.state != State::Off
     }
 
+    pub fn compact_soon(&mut self) {
+        self.scheduled |= self.is_on();
+    }
+
     pub fn is_open(&self) -> bool {
         self.files.is_some()
     }

@@ -9,9 +9,11 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use slotwise_commands::{Usage, codec};
 use slotwise_keyspace::{Keyspace, Layout};
 use slotwise_rdb::{Reader, Record, Value};
+use slotwise_slot::SlotSet;
 
 use super::{aof, replay, save_now};
 use crate::admin::Fields;
+use crate::cluster::moves::HIDDEN_SLOTS;
 use crate::execution::{databases_changed, settle};
 use crate::prelude::*;
 use crate::replication::Origin;
@@ -129,7 +131,13 @@ impl Loader {
                 }
             }
         }
-        let origin = Origin::from_fields(|name| str::from_utf8(fields.get(name.as_bytes())?).ok());
+        let field = |name: &str| str::from_utf8(fields.get(name.as_bytes())?).ok();
+        if self.layout == Layout::Cluster
+            && let Some(slots) = field(HIDDEN_SLOTS).and_then(SlotSet::parse)
+        {
+            keyspace[0].set_hidden(&slots, true);
+        }
+        let origin = Origin::from_fields(field);
         Ok(Dataset { keyspace, libraries, origin, bytes: reader.offset() })
     }
 

@@ -63,7 +63,8 @@ pub fn check_disk(node: &Node) -> Outcome {
 
 /// Decides whether commands must be recorded at all.
 pub fn update_recording(node: &mut Node) {
-    node.store.journal.recording = node.replication.has_backlog() || node.persistence.aof.is_on();
+    node.store.journal.recording =
+        node.replication.has_backlog() || node.persistence.aof.is_on() || node.moves.is_exporting();
     node.store.journal.forget_selection();
 }
 

@@ -4,12 +4,13 @@
 use std::io::{self, Write};
 
 use slotwise_commands::{Usage, codec};
-use slotwise_keyspace::{Batch, Cursor, Database};
+use slotwise_keyspace::{Batch, Cursor, Database, Entry};
 use slotwise_rdb::{self as rdb, KeyInfo, Version};
 use slotwise_settings::MaxmemoryPolicy;
 use slotwise_slot::SlotSet;
 use tokio::sync::mpsc;
 
+use crate::cluster::moves::HIDDEN_SLOTS;
 use crate::node::{REDIS_VERSION, VERSION};
 use crate::prelude::*;
 use crate::system::{limits, task};
@@ -22,7 +23,6 @@ pub struct Snapshot {
     options: rdb::Options,
     fields: Vec<(&'static str, String)>,
     libraries: Vec<Vec<u8>>,
-    /// Only for a policy that evicts by it.
     usage: Option<Usage>,
     /// Each batch comes with whether it is the last.
     batches: mpsc::Receiver<(Batch, bool)>,
@@ -52,19 +52,39 @@ pub fn start<T: Send + 'static, C: FnOnce(Snapshot) -> io::Result<T> + Send + 's
         ("ctime", (node.store.now() / 1000).to_string()),
     ];
     fields.extend(node.replication.origin().into_iter().flat_map(|origin| origin.fields()));
-    let by_use = settings.maxmemory_policy.is_lfu()
-        || matches!(
-            settings.maxmemory_policy,
-            MaxmemoryPolicy::AllkeysLru | MaxmemoryPolicy::VolatileLru
-        );
+    let hidden = node.store.keyspace[0].hidden();
+    fields.extend((!hidden.is_empty()).then(|| (HIDDEN_SLOTS, hidden.to_string())));
     let options =
         rdb::Options { version, compress: settings.rdbcompression, checksum: settings.rdbchecksum };
-    let snapshot =
-        Snapshot { options, fields, libraries, usage: by_use.then(|| node.store.usage()), batches };
+    let snapshot = Snapshot { options, fields, libraries, usage: kept_usage(node), batches };
     Some(task::on_thread("snapshot", move || {
         limits::lower_this_threads_priority();
         consume(snapshot)
     }))
+}
+
+/// How much keys have been used is worth keeping only for a policy that evicts by it.
+pub fn kept_usage(node: &Node) -> Option<Usage> {
+    let policy = node.settings.maxmemory_policy;
+    let by_age = matches!(policy, MaxmemoryPolicy::AllkeysLru | MaxmemoryPolicy::VolatileLru);
+    (policy.is_lfu() || by_age).then(|| node.store.usage())
+}
+
+#[inline]
+pub fn key_info(entry: &Entry, usage: Option<Usage>) -> KeyInfo {
+    KeyInfo {
+        deadline: entry.deadline(),
+        idle_seconds: usage
+            .filter(|usage| !usage.lfu)
+            .map(|usage| usage.idle_seconds(entry.usage()).into()),
+        frequency: usage.filter(|usage| usage.lfu).map(|usage| usage.frequency(entry.usage())),
+    }
+}
+
+/// Winds up a cursor that nobody wants any more.
+pub fn abandon(shared: Shared, cursor: Cursor) {
+    shared.with(|node| node.persistence.open_snapshots += 1);
+    tokio::task::spawn_local(pump(shared, cursor, mpsc::channel(1).0));
 }
 
 async fn pump(shared: Shared, cursor: Cursor, sender: mpsc::Sender<(Batch, bool)>) {
@@ -106,18 +126,7 @@ impl Snapshot {
                 if let Some(times) = codec::active_times(entry) {
                     writer.aux(codec::ACTIVE_TIMES, times)?;
                 }
-                let info = KeyInfo {
-                    deadline: entry.deadline(),
-                    idle_seconds: self
-                        .usage
-                        .filter(|usage| !usage.lfu)
-                        .map(|usage| usage.idle_seconds(entry.usage()).into()),
-                    frequency: self
-                        .usage
-                        .filter(|usage| usage.lfu)
-                        .map(|usage| usage.frequency(entry.usage())),
-                };
-                codec::write(entry, writer.key(entry.key(), info))?;
+                codec::write(entry, writer.key(entry.key(), key_info(entry, self.usage)))?;
             }
             if is_last {
                 return writer.finish();

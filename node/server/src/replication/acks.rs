@@ -61,6 +61,14 @@ impl Replication {
         self.is_replica() || counted.into_iter().all(|replica| replica.acked >= self.offset())
     }
 
+    /// How many replicas have confirmed the stream up to an offset.
+    pub fn copies_of(&self, offset: u64) -> usize {
+        self.replicas
+            .iter()
+            .filter(|replica| replica.is_online() && replica.acked >= offset)
+            .count()
+    }
+
     pub fn stop_waiting(&mut self, client: Handle) {
         self.waiting.retain(|&waiting| waiting != client);
     }

@@ -2,6 +2,7 @@
 
 mod failover;
 mod membership;
+mod moves;
 mod partitions;
 mod restarts;
 mod seeds;

@@ -1,0 +1,78 @@
+//! The last step of an atomic slot move, in which the owner changes.
+//!
+//! The target takes the slots under a new epoch, and the source lets go when it hears of that, as
+//! it would for any better claim. The rest is for a target that dies in between.
+
+use std::collections::BTreeMap;
+
+use slotwise_slot::SlotSet;
+use tracing::info;
+
+use crate::context::Context;
+use crate::wire::{Body, Claim, Header};
+use crate::{AdminError, LinkId, Member, NodeId, claims};
+
+/// Takes slots from a source that holds their writes, or from this node's failed predecessor.
+pub(crate) fn take(cx: &mut Context, from: NodeId, slots: &SlotSet) -> Result<(), AdminError> {
+    let (myself, source) = (cx.view.myself(), cx.view.get(from));
+    let source = source
+        .filter(|source| source.id != myself.id && slots.is_subset(cx.view.slots.of(source.id)));
+    let source = source.ok_or(AdminError::Unsettled("the slots have another owner"))?;
+    if !myself.is_primary() || cx.stance.leaving || cx.stance.paused_for.is_some() {
+        return Err(AdminError::Unsettled("this node is giving up its role"));
+    }
+    let inherits = source.is_failed() && source.shard == myself.shard && cx.view.is_voter();
+    let is_calm = source.is_up() && cx.stance.cluster_ok;
+    if !inherits && !is_calm {
+        return Err(AdminError::Unsettled("the source may be about to be replaced"));
+    }
+    info!("Taking the slots {slots} from node {from}");
+    cx.view.importing.retain(|&slot, _| !slots.contains(slot));
+    cx.view.assign(slots, cx.view.my_id());
+    outbid(cx, 1);
+    Ok(())
+}
+
+/// Outbids any claim that a lost target may have saved and never sent.
+pub(crate) fn keep(cx: &mut Context) {
+    outbid(cx, 2);
+}
+
+fn outbid(cx: &mut Context, margin: u64) {
+    claims::take_epoch(cx, cx.view.highest_epoch().plus(margin));
+    cx.pending.announce = true;
+}
+
+fn claim_of(cx: &Context, owner: &Member) -> Body {
+    let slots = cx.view.slots.of(owner.id).difference(&cx.view.disowned).into();
+    Body::Update(Claim { owner: owner.id, epoch: owner.config_epoch, slots })
+}
+
+/// Tells a replica of the slots that its primary took just before it fell silent.
+pub(crate) fn remind_replica(cx: &mut Context, link: LinkId, header: &Header) {
+    let primary = header.primary.and_then(|id| cx.view.get(id));
+    if let Some(primary) = primary.filter(|primary| !primary.is_up())
+        && primary.config_epoch > header.config_epoch
+        && cx.view.slots.is_owner(primary.id)
+    {
+        cx.send_on(link, claim_of(cx, primary));
+    }
+}
+
+/// Tells a new primary of slots that its failed predecessor still owns. If it has their keys, it
+/// then takes them.
+pub(crate) fn remind_successors(cx: &mut Context) {
+    let failed =
+        cx.view.peers().iter().filter(|peer| peer.is_failed() && cx.view.slots.is_owner(peer.id));
+    let failed: BTreeMap<_, _> = failed.map(|owner| (owner.shard, owner)).collect();
+    if failed.is_empty() {
+        return;
+    }
+    let successors = cx.view.peers().iter().filter(|peer| peer.is_primary() && peer.is_up());
+    let reminders: Vec<_> = successors
+        .filter_map(|successor| Some((successor.id, claim_of(cx, failed.get(&successor.shard)?))))
+        .collect();
+    for (successor, reminder) in reminders {
+        cx.send_to(successor, reminder);
+    }
+}

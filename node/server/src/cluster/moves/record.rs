@@ -1,0 +1,147 @@
+//! What CLUSTER GETSLOTMIGRATIONS says of a move.
+
+use slotwise_bus::NodeId;
+use slotwise_slot::SlotSet;
+
+use crate::prelude::*;
+use crate::system::clock;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Direction {
+    Export,
+    Import,
+}
+
+#[derive(Clone, Debug)]
+pub enum Ending {
+    Success,
+    Failed(String),
+    Cancelled,
+}
+
+pub struct Record {
+    pub name: String,
+    pub slots: SlotSet,
+    pub source: NodeId,
+    pub target: NodeId,
+    /// What the target has confirmed so far, and what waits to be sent.
+    pub keys: u64,
+    pub bytes: u64,
+    pub backlog: usize,
+    direction: Direction,
+    state: &'static str,
+    message: String,
+    created: i64,
+    updated: i64,
+    acknowledged: i64,
+}
+
+impl Record {
+    pub fn new(
+        direction: Direction,
+        name: String,
+        slots: SlotSet,
+        source: NodeId,
+        target: NodeId,
+    ) -> Record {
+        let now = clock::unix_seconds();
+        Record {
+            name,
+            slots,
+            source,
+            target,
+            keys: 0,
+            bytes: 0,
+            backlog: 0,
+            direction,
+            state: if direction == Direction::Export { "connecting" } else { "receiving" },
+            message: String::new(),
+            created: now,
+            updated: now,
+            acknowledged: now,
+        }
+    }
+
+    pub fn enter(&mut self, state: &'static str) {
+        (self.state, self.updated) = (state, clock::unix_seconds());
+    }
+
+    pub fn advance_to(&mut self, keys: u64, bytes: u64) {
+        if bytes != self.bytes {
+            (self.keys, self.bytes, self.acknowledged) = (keys, bytes, clock::unix_seconds());
+        }
+    }
+
+    pub fn end(&mut self, ending: Ending) {
+        let what = format!(
+            "The move of {} slots from {} to {}",
+            self.slots.len(),
+            self.source,
+            self.target
+        );
+        self.backlog = 0;
+        match ending {
+            Ending::Success => {
+                info!("{what} is done, with {} keys", self.keys);
+                self.enter("success");
+            }
+            Ending::Cancelled => {
+                info!("{what} was cancelled");
+                self.enter("cancelled");
+            }
+            Ending::Failed(cause) => {
+                warn!("{what} has failed: {cause}");
+                self.message = cause;
+                self.enter("failed");
+            }
+        }
+    }
+
+    pub fn report(&self, reply: &mut Reply) {
+        let ranges: Vec<_> =
+            self.slots.ranges().map(|(first, last)| format!("{first}-{last}")).collect();
+        let texts = |reply: &mut Reply, fields: &[(&str, &str)]| {
+            fields
+                .iter()
+                .for_each(|(name, text)| [name, text].iter().for_each(|word| reply.bulk(word)));
+        };
+        let numbers = |reply: &mut Reply, fields: &[(&str, i64)]| {
+            for &(name, number) in fields {
+                reply.bulk(name);
+                reply.int(number);
+            }
+        };
+        reply.map(14);
+        texts(
+            reply,
+            &[
+                ("name", &self.name),
+                (
+                    "operation",
+                    if self.direction == Direction::Export { "EXPORT" } else { "IMPORT" },
+                ),
+                ("slot_ranges", &ranges.join(" ")),
+                ("target_node", self.target.as_str()),
+                ("source_node", self.source.as_str()),
+            ],
+        );
+        numbers(
+            reply,
+            &[
+                ("create_time", self.created),
+                ("last_update_time", self.updated),
+                ("last_ack_time", self.acknowledged),
+            ],
+        );
+        texts(reply, &[("state", self.state), ("message", &self.message)]);
+        numbers(
+            reply,
+            &[
+                ("cow_size", 0),
+                ("remaining_repl_size", self.backlog as i64),
+                ("keys_moved", self.keys as i64),
+                ("bytes_moved", self.bytes as i64),
+            ],
+        );
+    }
+}
