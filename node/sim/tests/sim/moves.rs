@@ -47,7 +47,13 @@ fn the_successor_of_a_target_gets_a_slot_that_only_the_source_knew_it_had() {
     for seed in 0..30 {
         let mut cluster = Sim::with_shards(5).replicas(1).seed(seed).formed();
         let ((source, _), (target, successor)) = (cluster.shard(0), cluster.shard(1));
+        let inherit = take(&cluster, target);
         take_and_die(&mut cluster, source, target, true);
+        // Its data side tries this for as long as it holds keys of a slot that is not its own.
+        cluster.run_until("it has the slot", |sim| {
+            let _ = sim.execute(successor, inherit.clone());
+            sim.view(successor).slots().owner(SLOT) == Some(sim.id(successor))
+        });
         cluster.run_until_quiet();
         assert_eq!(cluster.owner_of(SLOT), successor, "seed {seed}");
     }
