@@ -59,9 +59,6 @@ spec:
                 maximum: 10.0
                 minimum: 0.0
                 type: integer
-                x-kubernetes-validations:
-                - message: cannot be changed on an existing cluster
-                  rule: self == oldSelf
               resources:
                 description: >-
                   What each member may use. Unless config sets maxmemory, it is 75% of the memory
@@ -128,24 +125,22 @@ spec:
                     type: object
                 type: object
               shards:
-                description: The number of primaries, among which the slots are divided.
+                description: >-
+                  The number of primaries, among which the slots are divided. A change moves
+                  slots while they are served.
                 format: int32
                 maximum: 1000.0
                 minimum: 1.0
                 type: integer
-                x-kubernetes-validations:
-                - message: cannot be changed on an existing cluster
-                  rule: self == oldSelf
               spareReplicas:
                 default: 0
-                description: Extra replicas, which are spread over the shards.
+                description: >-
+                  Extra replicas, which are spread over the shards and go to a primary that has
+                  lost its own.
                 format: int32
                 maximum: 100.0
                 minimum: 0.0
                 type: integer
-                x-kubernetes-validations:
-                - message: cannot be changed on an existing cluster
-                  rule: self == oldSelf
               storage:
                 description: >-
                   A volume for each member, with the append-only file on. Leave it out for a
@@ -254,6 +249,32 @@ spec:
                 default: ""
                 description: What the operator is doing or waiting for.
                 type: string
+              moves:
+                description: It is there while the number of shards is changing.
+                nullable: true
+                properties:
+                  bytesLeft:
+                    description: An estimate of the data that has not.
+                    format: int64
+                    type: integer
+                  bytesMoved:
+                    description: An estimate of the data that has been copied.
+                    format: int64
+                    type: integer
+                  slotsLeft:
+                    description: The slots that have not.
+                    format: int64
+                    type: integer
+                  slotsMoved:
+                    description: The slots that have reached their new shard.
+                    format: int64
+                    type: integer
+                required:
+                - bytesLeft
+                - bytesMoved
+                - slotsLeft
+                - slotsMoved
+                type: object
               observedGeneration:
                 description: The generation of the spec that this status answers.
                 format: int64
@@ -262,8 +283,8 @@ spec:
               phase:
                 default: ""
                 description: >-
-                  Creating, Ready, Updating, Recovering, or Blocked when the operator needs the
-                  user to act.
+                  Creating, Ready, Updating, Scaling, Recovering, or Blocked when the operator
+                  needs the user to act.
                 type: string
               record:
                 default:
@@ -281,7 +302,7 @@ spec:
                 type: string
               shards:
                 default: 0
-                description: The number of shards.
+                description: The number of shards that have slots.
                 format: int32
                 type: integer
             type: object

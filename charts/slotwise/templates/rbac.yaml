@@ -20,10 +20,10 @@ rules:
   - apiGroups: [""]
     resources: [pods]
     verbs: [list, watch, create, patch, delete]
-  # The operator never deletes a volume.
+  # The operator deletes a volume only when its member has been emptied and has left.
   - apiGroups: [""]
     resources: [persistentvolumeclaims]
-    verbs: [list, create, patch]
+    verbs: [list, create, patch, delete]
   - apiGroups: [""]
     resources: [services]
     verbs: [get, create, patch]

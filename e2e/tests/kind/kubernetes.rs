@@ -88,10 +88,15 @@ impl Namespace {
     }
 
     /// The arguments are split at spaces.
-    pub fn try_kubectl(&self, arguments: &str, input: &str) -> Result<String, String> {
+    pub fn command(&self, arguments: &str) -> Command {
         let mut command = Command::new("kubectl");
         command.env("KUBECONFIG", &self.kubeconfig).args(["--namespace", self.name]);
-        run(command.args(arguments.split(' ')), input)
+        command.args(arguments.split(' '));
+        command
+    }
+
+    pub fn try_kubectl(&self, arguments: &str, input: &str) -> Result<String, String> {
+        run(&mut self.command(arguments), input)
     }
 
     #[track_caller]

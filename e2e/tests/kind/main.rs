@@ -4,3 +4,4 @@ mod kubernetes;
 mod lifecycle;
 mod manifests;
 mod redis_cluster;
+mod scaling;

@@ -17,11 +17,7 @@ fn the_api_server_refuses_a_wrong_manifest_and_names_the_field() {
             r#"spec.storage.size: Invalid value: "2GB": must be a quantity"#,
         ),
         ("with.dot", "{shards: 3}", "metadata.name must"),
-        (
-            "old",
-            "{shards: 2, replicasPerShard: 0}",
-            "spec.shards: Invalid value: 2: cannot be changed",
-        ),
+        ("old", "{shards: 1001}", "spec.shards: Invalid value: 1001"),
         ("old", &format!("{{{single}, storage: {{size: 1Gi}}}}"), "storage cannot be added"),
     ] {
         let error = namespace.try_kubectl("apply --filename -", &manifest(name, spec)).unwrap_err();

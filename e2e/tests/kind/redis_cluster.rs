@@ -88,12 +88,19 @@ spec:
         self.0.names(&format!("pods --selector slotwise.dev/cluster=demo,slotwise.dev/role={role}"))
     }
 
-    /// Waits for a status that has seen the newest spec and six labelled pods. A new pod gets its
-    /// role only after the status has stopped saying Ready for the old one.
     pub fn wait_until_whole(&self) {
+        self.wait_for_size(3, 1);
+    }
+
+    /// Waits for a status that has seen the newest spec, and for labelled pods. A new pod gets its
+    /// role only after the status has stopped saying Ready for the old one.
+    pub fn wait_for_size(&self, shards: usize, replicas: usize) {
         let query = "get rediscluster/demo --output jsonpath={.metadata.generation},{.status.observedGeneration},{.status.phase}";
         wait_within(PATIENCE, "the cluster is whole", || {
-            let is_labelled = self.pods("primary").len() == 3 && self.pods("replica").len() == 3;
+            // A watch spares the machine most of the polling.
+            self.0.wait("condition=Ready rediscluster/demo");
+            let is_labelled = self.pods("primary").len() == shards
+                && self.pods("replica").len() == shards * replicas;
             let status = self.0.kubectl(query);
             let is_ready = matches!(status.split(',').collect::<Vec<_>>()[..], [spec, seen, "Ready"] if spec == seen);
             (is_labelled && is_ready).then_some(())

@@ -84,10 +84,10 @@ fn ctrl_c_stops_the_nodes_and_the_next_run_has_the_data() {
 }
 
 #[test]
-fn a_change_of_shards_is_refused_and_a_change_of_config_is_rolled_out() {
+fn a_change_of_storage_is_refused_and_a_change_of_config_is_rolled_out() {
     let mut local = filled();
-    local.edit(&DEMO.replace("shards: 3", "shards: 4"));
-    local.wait_for_output("spec.shards: cannot be changed on an existing cluster");
+    local.edit(&DEMO.replace("size: 1Gi", "size: 2Gi"));
+    local.wait_for_output("spec.storage: its presence, size and class cannot be changed");
 
     local.edit(&DEMO.replace("noeviction", "allkeys-lru"));
     let policy =

@@ -17,14 +17,21 @@ pub struct Local {
     operator: Option<Child>,
     folder: TempDir,
     ports: Ports,
+    count: u16,
 }
 
 impl Local {
     pub fn start(manifest: &str) -> Local {
+        Local::with_ports(manifest, MEMBERS)
+    }
+
+    /// For a cluster that is to grow.
+    pub fn with_ports(manifest: &str, count: u16) -> Local {
         let mut local = Local {
             operator: None,
             folder: tempfile::tempdir().unwrap(),
-            ports: Ports::reserve(MEMBERS),
+            ports: Ports::reserve(count),
+            count,
         };
         local.edit(manifest);
         local.resume();
@@ -39,11 +46,15 @@ impl Local {
     }
 
     pub fn resume(&mut self) {
+        self.spawn();
+        self.wait_for_output(&format!("redis-cli -c -p {}", self.port(0)));
+    }
+
+    pub fn spawn(&mut self) {
         let output = File::create(self.path("output")).unwrap();
         self.operator = Some(
             self.command().stderr(output.try_clone().unwrap()).stdout(output).spawn().unwrap(),
         );
-        self.wait_for_output(&format!("redis-cli -c -p {}", self.port(0)));
     }
 
     /// Ctrl-C.
@@ -75,6 +86,19 @@ impl Local {
         self.read("data/cluster.json").contains(r#""phase": "Ready""#)
     }
 
+    pub fn status(&self) -> serde_json::Value {
+        let saved: serde_json::Value =
+            serde_json::from_str(&self.read("data/cluster.json")).unwrap();
+        saved["status"].clone()
+    }
+
+    /// The members that have a folder.
+    pub fn members(&self) -> Vec<u16> {
+        (0..self.count)
+            .filter(|member| self.path(&format!("data/demo-{member}")).exists())
+            .collect()
+    }
+
     pub fn port(&self, member: u16) -> u16 {
         self.ports.first() + member
     }
@@ -88,7 +112,7 @@ impl Local {
     }
 
     pub fn router(&self) -> Router {
-        Router::new((0..MEMBERS).map(|member| self.address(member)))
+        Router::new((0..self.count).map(|member| self.address(member)))
     }
 
     /// The member's own line of CLUSTER NODES, if it answers.
@@ -117,7 +141,7 @@ impl Local {
 impl Drop for Local {
     fn drop(&mut self) {
         if std::thread::panicking() {
-            let logs = (0..MEMBERS).map(|member| format!("data/demo-{member}/node.log"));
+            let logs = (0..self.count).map(|member| format!("data/demo-{member}/node.log"));
             for name in ["output".into()].into_iter().chain(logs) {
                 let log = self.read(&name);
                 let lines: Vec<&str> = log.lines().collect();

@@ -1,12 +1,23 @@
 //! A stand-in for the data side: a log of numbered writes, which replicas copy.
 
 use slotwise_cluster::{Effect, Millis, Primary, ReplicationStatus, SlotData};
-use slotwise_slot::Slot;
+use slotwise_slot::{Slot, SlotSet};
+
+/// The slots whose keys a node has, for tests that follow data from shard to shard.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Contents {
+    pub visible: SlotSet,
+    /// Keys on their way in.
+    pub hidden: SlotSet,
+}
 
 #[derive(Debug, Default)]
 pub(crate) struct Data {
     /// What survives a restart, if the volume does.
     pub log: Vec<u64>,
+    pub contents: Contents,
+    /// How many entries of the log are changes to the contents.
+    pub edits: usize,
     pub complete: bool,
     pub upstream: Option<Primary>,
     pub linked: bool,
@@ -17,8 +28,8 @@ pub(crate) struct Data {
 
 impl Data {
     pub fn restart(&mut self) {
-        *self =
-            Data { log: std::mem::take(&mut self.log), complete: self.complete, ..Data::default() };
+        let Data { log, contents, edits, complete, .. } = std::mem::take(self);
+        *self = Data { log, contents, edits, complete, ..Data::default() };
     }
 
     pub fn apply(&mut self, effect: &Effect, now: Millis) {
@@ -43,10 +54,13 @@ impl Data {
     }
 
     /// Takes a step towards being a copy of `source`. A full sync takes `sync_time`.
-    pub fn pull(&mut self, source: &[u64], now: Millis, sync_time: Millis) {
-        let partial = self.complete && source.starts_with(&self.log);
+    pub fn pull(&mut self, source: &Data, now: Millis, sync_time: Millis) {
+        let partial = self.complete && source.log.starts_with(&self.log);
         if partial || now >= *self.synced_at.get_or_insert(now + sync_time) {
-            source.clone_into(&mut self.log);
+            if !partial || source.log.len() > self.log.len() {
+                self.log.clone_from(&source.log);
+                (self.contents, self.edits) = (source.contents.clone(), source.edits);
+            }
             (self.complete, self.linked, self.synced_at) = (true, true, None);
         }
     }
@@ -68,6 +82,6 @@ impl SlotData for Data {
     }
 
     fn total_keys(&self) -> usize {
-        self.log.len()
+        self.log.len() - self.edits + self.contents.visible.len()
     }
 }

@@ -26,6 +26,7 @@ mod safety;
 mod sim;
 
 pub use builder::Builder;
+pub use data::Contents;
 pub use machine::Node;
 pub use safety::Tally;
 pub use sim::{Conditions, Sim};

@@ -2,10 +2,10 @@
 
 use std::net::IpAddr;
 
-use slotwise_cluster::{Cluster, HandoverOutcome, Millis, NodeId, View};
+use slotwise_cluster::{Cluster, HandoverOutcome, Millis, NodeId, ReplicationStatus, View};
 use slotwise_slot::Slot;
 
-use crate::{Node, Sim};
+use crate::{Contents, Node, Sim};
 
 impl Sim {
     pub fn nodes(&self) -> impl Iterator<Item = Node> + Clone + use<> {
@@ -54,6 +54,14 @@ impl Sim {
     /// The numbers of the writes that a node holds.
     pub fn data(&self, node: Node) -> &[u64] {
         &self.machines[node.0].data.log
+    }
+
+    pub fn contents(&self, node: Node) -> &Contents {
+        &self.machines[node.0].data.contents
+    }
+
+    pub fn replication(&self, node: Node) -> ReplicationStatus {
+        self.machines[node.0].data.status()
     }
 
     /// How the handover ended with which the node last stopped.

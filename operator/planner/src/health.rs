@@ -4,19 +4,20 @@ use std::collections::BTreeMap;
 
 use crate::membership::is_ghost;
 use crate::survey::{Live, Survey};
-use crate::{Goal, Process, Stage, View, World};
+use crate::{Goal, Process, Stage, Standing, View, World};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Phase {
     Creating,
     Ready,
     Updating,
+    Scaling,
     Recovering,
     /// Nothing more will happen until the user acts.
     Blocked,
 }
 
-/// Its text holds no counters or times, so that it stays the same while nothing happens.
+/// Its text holds no times, so that it stays the same while nothing happens.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Verdict {
     pub phase: Phase,
@@ -37,14 +38,21 @@ impl Verdict {
 }
 
 fn waiting(survey: &Survey, reason: &'static str, message: String) -> Verdict {
-    let phase = match survey.record.stage {
+    let mut places = survey.record.members.values();
+    let is_scaling =
+        survey.record.scaling.is_some() || places.any(|place| place.standing != Standing::Settled);
+    Verdict::unready(phase(survey, is_scaling), reason, message)
+}
+
+fn phase(survey: &Survey, is_scaling: bool) -> Phase {
+    match survey.record.stage {
         Stage::Serving if survey.world.members.values().any(|member| member.is_outdated) => {
             Phase::Updating
         }
+        Stage::Serving if is_scaling => Phase::Scaling,
         Stage::Serving => Phase::Recovering,
         _ => Phase::Creating,
-    };
-    Verdict::unready(phase, reason, message)
+    }
 }
 
 /// Two members with one id make every other observation doubtful.
@@ -62,7 +70,9 @@ pub(crate) fn twins(world: &World) -> Option<Verdict> {
 }
 
 pub(crate) fn missing_member(survey: &Survey) -> Option<Verdict> {
-    survey.record.members.keys().find_map(|&id| {
+    let mut places: Vec<_> = survey.record.staying().collect();
+    places.sort_by_key(|(_, place)| place.standing == Standing::Joining);
+    places.into_iter().find_map(|(id, place)| {
         let state = match survey.world.members.get(&id).map(|member| &member.process) {
             Some(Process::Answering(_)) => return None,
             Some(Process::Waiting(why)) => format!("is not running: {why}"),
@@ -70,7 +80,8 @@ pub(crate) fn missing_member(survey: &Survey) -> Option<Verdict> {
             Some(Process::Stopping) => "is stopping".into(),
             Some(Process::Ended) | None => "is being started".into(),
         };
-        Some(waiting(survey, "MemberMissing", format!("{} {state}", survey.name(id))))
+        let phase = phase(survey, place.standing == Standing::Joining);
+        Some(Verdict::unready(phase, "MemberMissing", format!("{} {state}", survey.name(id))))
     })
 }
 
@@ -84,6 +95,10 @@ pub(crate) fn unsettled(survey: &Survey) -> Option<Verdict> {
         .or_else(|| first_of(unattached))
         .or_else(|| first_of(disagreement))
         .or_else(|| first_of(not_serving))
+        .or_else(|| {
+            let message = || "some slots are changing hands".into();
+            (!survey.is_covered).then(|| waiting(survey, "Converging", message()))
+        })
 }
 
 fn foreign_owner(survey: &Survey, live: &Live) -> Option<Verdict> {
@@ -91,8 +106,8 @@ fn foreign_owner(survey: &Survey, live: &Live) -> Option<Verdict> {
         peer.has_slots() && !survey.is_member(&peer.id) && !survey.is_retired(&peer.id)
     })?;
     let message = format!(
-        "the slots {} belong to the node {}, which is not a member; if the volumes are from an \
-         earlier cluster, create the resource again with that cluster's shards and replicas",
+        "the slots {} belong to the node {}, which is not a member; move them to a member, or bring \
+         back its volume and create the resource again",
         owner.slots(),
         owner.id
     );
@@ -104,17 +119,19 @@ fn unattached(survey: &Survey, live: &Live) -> Option<Verdict> {
         return None;
     }
     let name = survey.name(live.member);
-    if live.node.primary.is_none() && live.report.keys > 0 {
+    if live.report.has_own_keys() {
         let message = format!(
             "{name} has keys but no slots, and would lose them as a replica; save them and empty it"
         );
-        return Some(Verdict::unready(Phase::Blocked, "UnclaimedData", message));
+        // Keys outlast their slots by a moment.
+        let is_draining = survey.record.draining.contains(&live.shard);
+        let phase = if is_draining { Phase::Scaling } else { Phase::Blocked };
+        return Some(Verdict::unready(phase, "UnclaimedData", message));
     }
-    let owner =
-        survey.owner(live.shard).filter(|owner| live.node.primary.as_ref() == Some(&owner.node.id));
-    match owner {
+    let followed = live.node.primary.as_ref().unwrap_or(&live.node.id);
+    match survey.leader(live.shard).filter(|leader| leader.node.id == *followed) {
         None => Some(waiting(survey, "Joining", format!("{name} is joining shard {}", live.shard))),
-        Some(_) if live.report.is_synced => None,
+        Some(leader) if live.report.is_synced || leader.member == live.member => None,
         Some(owner) => {
             let message = format!("{name} is copying the data of {}", survey.name(owner.member));
             Some(waiting(survey, "Syncing", message))
@@ -149,14 +166,19 @@ fn not_serving(survey: &Survey, live: &Live) -> Option<Verdict> {
 }
 
 pub(crate) fn settled(goal: &Goal, survey: &Survey) -> Verdict {
-    let shards = survey.owners().count();
-    if shards != goal.shards as usize {
-        let message = format!(
-            "the slots are spread over {shards} shards and the spec asks for {}; the operator does not \
-             move slots",
-            goal.shards
-        );
-        return Verdict::ready(Phase::Blocked, "ShardCountDiffers", message);
+    let scaling = |reason, message| Verdict::unready(Phase::Scaling, reason, message);
+    let members = &survey.record.members;
+    if let Some((&member, _)) = members.iter().find(|(_, place)| !place.stays()) {
+        return scaling("Leaving", format!("{} is leaving", survey.name(member)));
+    }
+    if (survey.owners().count(), members.len()) != (goal.shards as usize, goal.members() as usize) {
+        return scaling("Resizing", "the cluster is about to change its size".into());
+    }
+    if survey.world.members.values().any(|member| member.is_outdated)
+        && let Some((source, _)) = survey.world.exports().next()
+    {
+        let message = format!("the update waits for a move from {}", survey.name(source));
+        return Verdict::unready(Phase::Updating, "MovingSlots", message);
     }
     Verdict::ready(Phase::Ready, "Healthy", "every member agrees on the owner of every slot".into())
 }

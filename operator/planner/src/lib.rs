@@ -3,25 +3,36 @@
 //! A platform observes a [`World`], calls [`plan`], saves the plan's [`Record`], and only then takes
 //! its [`Step`]s. Every step is safe to repeat, so the operator may be killed between any two.
 
+mod balance;
+mod departure;
+mod draft;
+mod follow;
 mod formation;
 mod health;
+mod layout;
 mod membership;
+mod moves;
+mod open_slots;
+mod progress;
 mod record;
 mod recovery;
+mod replicas;
 mod rollout;
 mod step;
 mod survey;
 mod view;
 mod world;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
+use draft::Draft;
 pub use health::{Phase, Verdict};
-pub use record::{MemberId, Place, Record, ShardId, Stage};
-pub use step::{Command, Step};
+pub use progress::Progress;
+pub use record::{MemberId, Move, Place, Record, Scaling, ShardId, Stage, Standing};
+pub use step::{Command, SlotState, Step};
 use survey::Survey;
 pub use view::{MalformedView, NodeId, Peer, View};
-pub use world::{Member, Process, Report, World};
+pub use world::{Export, Member, Memory, Process, Report, Volume, World};
 
 /// The part of a spec that the planner acts on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -33,6 +44,8 @@ pub struct Goal {
     pub is_durable: bool,
     /// Whether slots whose every copy is gone may be served again, empty.
     pub reopens_lost_slots: bool,
+    /// The seconds for which something that may mend itself is left alone.
+    pub patience: u64,
 }
 
 impl Goal {
@@ -55,34 +68,65 @@ pub struct Plan {
     pub verdict: Verdict,
     /// The role of each member of which anything is known.
     pub roles: BTreeMap<MemberId, Role>,
+    pub progress: Option<Progress>,
+    /// No move starts until the planner is asked again, with the weights in these members' reports.
+    pub to_weigh: BTreeSet<MemberId>,
 }
 
 pub fn plan(goal: &Goal, record: &Record, world: &World) -> Plan {
     let mut record = record.clone();
     if let Some(verdict) = health::twins(world) {
-        return Plan { record, steps: Vec::new(), verdict, roles: BTreeMap::new() };
+        return Draft::new(goal, &record, world).finish(verdict, BTreeMap::new(), None);
     }
-    record.follow(goal, world);
+    layout::begin(goal, &mut record, world);
+    let is_covered = follow::follow(&mut record, world);
+    if is_covered && record.stage == Stage::Serving {
+        layout::reshape(goal, &mut record, world);
+    }
 
-    let survey = Survey::new(&record, world);
-    let mut steps = membership::run_processes(&survey);
+    let survey = Survey::new(&record, world, is_covered);
+    let mut draft = Draft::new(goal, &record, world);
+    draft.steps = membership::run_processes(&survey);
     let verdict = match record.stage {
-        Stage::Starting | Stage::Forming => formation::form(&survey, &mut steps),
-        Stage::Formed | Stage::Serving => maintain(goal, &survey, &mut steps),
+        Stage::Starting | Stage::Forming => {
+            departure::see_off(&survey, &mut draft);
+            formation::form(&survey, &mut draft.steps)
+        }
+        Stage::Formed | Stage::Serving => {
+            repair(goal, &survey, &mut draft).unwrap_or_else(|| change(goal, &survey, &mut draft))
+        }
     };
-    let roles = survey.roles();
-    if verdict.is_ready {
-        record.stage = Stage::Serving;
-    }
-    Plan { record, steps, verdict, roles }
+    let scaling = draft.record.scaling.as_ref().or(record.scaling.as_ref());
+    let progress = scaling.map(|scaling| Progress::of(scaling, world));
+    draft.finish(verdict, survey.roles(), progress)
 }
 
-fn maintain(goal: &Goal, survey: &Survey, steps: &mut Vec<Step>) -> Verdict {
-    steps.extend(membership::introduce(survey));
-    steps.extend(membership::attach_replicas(survey));
-    steps.extend(membership::forget_ghosts(survey));
-    recovery::recover(goal, survey, steps)
+/// Gives `None` if the cluster is whole.
+fn repair(goal: &Goal, survey: &Survey, draft: &mut Draft) -> Option<Verdict> {
+    draft.steps.extend(membership::introduce(survey));
+    draft.steps.extend(membership::attach_replicas(survey));
+    draft.steps.extend(membership::forget_ghosts(survey));
+    replicas::lend_to_orphans(goal, survey, draft);
+    moves::cancel_exposed(survey, draft);
+    recovery::recover(goal, survey, draft)
+        .or_else(|| open_slots::close(survey, draft))
         .or_else(|| health::unsettled(survey))
-        .or_else(|| rollout::roll(goal, survey, steps))
-        .unwrap_or_else(|| health::settled(goal, survey))
+}
+
+/// Takes a whole cluster towards the goal, by one kind of change at a time.
+fn change(goal: &Goal, survey: &Survey, draft: &mut Draft) -> Verdict {
+    draft.record.stage = Stage::Serving;
+    if let Some(verdict) = departure::see_off(survey, draft) {
+        return verdict;
+    }
+    // Members are updated before slots move, because the update may bring the memory for them.
+    let is_calm = survey.world.exports().next().is_none();
+    let mut prepare = || {
+        replicas::even_out(survey, draft).or_else(|| rollout::roll(goal, survey, &mut draft.steps))
+    };
+    match is_calm.then(&mut prepare).flatten() {
+        Some(verdict) if verdict.phase != Phase::Blocked => verdict,
+        blocked => (moves::advance(survey, draft).or(blocked))
+            .unwrap_or_else(|| health::settled(goal, survey)),
+    }
 }

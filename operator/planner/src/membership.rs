@@ -1,19 +1,23 @@
 //! Keeps every member running, known to the others and in its shard. Nothing here touches data.
 
 use crate::survey::{Live, Survey};
-use crate::{Command, Peer, Process, Step};
+use crate::{Command, Peer, Place, Process, Step};
 
 pub(crate) fn run_processes(survey: &Survey) -> Vec<Step> {
-    let step = |&id| {
-        let Some(member) = survey.world.members.get(&id) else { return Some(Step::Start(id)) };
+    let step = |(&id, place): (_, &Place)| {
+        let Some(member) = survey.world.members.get(&id) else {
+            // Until a leaving member is forgotten, a primary may be waiting for its copy.
+            let is_known = || place.node.as_ref().is_some_and(|node| survey.is_remembered(node));
+            return (place.stays() || is_known()).then_some(Step::Start(id));
+        };
         match member.process {
             Process::Ended => Some(Step::Stop(id)),
             // It serves nobody, and the newer spec may be the cure.
-            Process::Waiting(_) if member.is_outdated => Some(Step::Stop(id)),
+            Process::Waiting(_) if member.is_outdated && place.stays() => Some(Step::Stop(id)),
             _ => None,
         }
     };
-    survey.record.members.keys().filter_map(step).collect()
+    survey.record.members.iter().filter_map(step).collect()
 }
 
 /// Meeting a known node again is also how its new address is learned.
@@ -38,21 +42,23 @@ pub(crate) fn introduce(survey: &Survey) -> Vec<Step> {
 
 pub(crate) fn attach_replicas(survey: &Survey) -> Vec<Step> {
     let attach = |live: &Live| {
+        let leader = survey.leader(live.shard).filter(|leader| leader.member != live.member)?;
         let is_free = match &live.node.primary {
             None => {
                 !live.node.has_slots()
                     && live.report.keys == 0
-                    && !live.report.view.has_open_slots()
+                    && live.report.view.open_slots().next().is_none()
             }
+            Some(primary) if *primary == leader.node.id => false,
             // While its old primary still has slots anywhere, this may be their last copy.
-            Some(primary) => survey.is_retired(primary) && !survey.is_claimant(primary),
+            Some(primary) => {
+                (survey.is_retired(primary) || survey.is_covered) && !survey.is_claimant(primary)
+            }
         };
-        if !is_free {
-            return None;
-        }
-        let owner = survey.owner(live.shard)?;
-        let is_acquainted = live.report.view.get(&owner.node.id).is_some_and(Peer::has_slots);
-        is_acquainted.then(|| Step::Tell(live.member, Command::Replicate(owner.node.id.clone())))
+        let known = live.report.view.get(&leader.node.id)?;
+        let is_acquainted = known.primary.is_none() && known.has_slots() == leader.node.has_slots();
+        (is_free && is_acquainted)
+            .then(|| Step::Tell(live.member, Command::Replicate(leader.node.id.clone())))
     };
     survey.live.iter().filter_map(attach).collect()
 }

@@ -1,12 +1,12 @@
-//! What cannot be observed and so has to be remembered, and how it follows what can be.
+//! What cannot be observed, and so has to be remembered.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 
 use serde::{Deserialize, Serialize};
-use slotwise_slot::{Slot, SlotSet};
+use slotwise_slot::SlotSet;
 
-use crate::{Goal, NodeId, World};
+use crate::{NodeId, World};
 
 /// A member's number, which says nothing of its role or its shard.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -15,6 +15,11 @@ pub struct MemberId(pub u32);
 impl MemberId {
     pub fn name(self, cluster: &str) -> String {
         format!("{cluster}-{}", self.0)
+    }
+
+    pub fn named(cluster: &str, name: &str) -> Option<MemberId> {
+        let member = MemberId(name.rsplit_once('-')?.1.parse().ok()?);
+        (member.name(cluster) == name).then_some(member)
     }
 }
 
@@ -41,132 +46,144 @@ pub enum Stage {
     Serving,
 }
 
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Standing {
+    /// It is new, or new to its shard, and has yet to be seen with the shard's data.
+    Joining,
+    #[default]
+    Settled,
+    /// It is to be forgotten and deleted. No decision counts on it.
+    Leaving,
+}
+
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Place {
     pub shard: ShardId,
     /// The id that the member last answered with.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub node: Option<NodeId>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub standing: Standing,
+}
+
+impl Place {
+    pub fn stays(&self) -> bool {
+        self.standing != Standing::Leaving
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Move {
+    pub from: ShardId,
+    pub to: ShardId,
+    #[serde(with = "as_text")]
+    pub slots: SlotSet,
+    /// Their memory when they were last weighed.
+    pub bytes: u64,
+}
+
+/// A change in the number of shards. Without one, slots are left wherever someone has put them.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+pub struct Scaling {
+    /// Those that are under way or still to come.
+    pub moves: Vec<Move>,
+    pub slots_moved: u64,
+    pub bytes_moved: u64,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[serde(default)]
+#[serde(default, rename_all = "camelCase")]
 pub struct Record {
     pub stage: Stage,
+    /// Whether the cluster is still starting, and no trace of an earlier one has been seen.
+    #[serde(skip_serializing_if = "is_default")]
+    pub is_fresh: bool,
     pub members: BTreeMap<MemberId, Place>,
-    /// The slots of each shard when they were last all accounted for.
-    #[serde(with = "as_ranges")]
+    /// The slots of each shard, as far as is known. A new shard has none.
+    #[serde(with = "as_texts")]
     pub shards: BTreeMap<ShardId, SlotSet>,
+    /// The shards that are to give their slots away and leave.
+    #[serde(skip_serializing_if = "is_default")]
+    pub draining: BTreeSet<ShardId>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub scaling: Option<Scaling>,
     /// Ids whose member has since answered with another, which proves that they have stopped.
-    #[serde(skip_serializing_if = "BTreeSet::is_empty")]
+    #[serde(skip_serializing_if = "is_default")]
     pub retired: BTreeSet<NodeId>,
+    /// The shards that they were in.
+    #[serde(skip_serializing_if = "is_default")]
+    pub retired_from: BTreeMap<NodeId, ShardId>,
+    /// Since when each trouble that may mend itself has been seen.
+    #[serde(skip_serializing_if = "is_default")]
+    pub waits: BTreeMap<String, u64>,
 }
 
 impl Record {
-    pub(crate) fn follow(&mut self, goal: &Goal, world: &World) {
-        if self.members.is_empty() {
-            self.lay_out(goal);
-        }
-        self.follow_ids(world);
-        let is_covered = self.follow_slots(world);
-        if !self.all_answer(world) {
-            return;
-        }
-        let is_blank = world.reports().all(|(_, report)| {
-            report.view.is_alone() && !report.view.myself().has_slots() && report.keys == 0
-        });
-        self.stage = match self.stage {
-            Stage::Starting if is_blank => Stage::Forming,
-            // The volumes have outlived an earlier resource, so the cluster is adopted as it is.
-            Stage::Starting => Stage::Formed,
-            Stage::Forming if is_covered => Stage::Formed,
-            stage => stage,
-        };
+    pub fn staying(&self) -> impl Iterator<Item = (MemberId, &Place)> {
+        self.members.iter().filter(|(_, place)| place.stays()).map(|(&id, place)| (id, place))
+    }
+
+    pub(crate) fn members_of(&self, shard: ShardId) -> impl Iterator<Item = MemberId> {
+        self.staying().filter(move |(_, place)| place.shard == shard).map(|(member, _)| member)
+    }
+
+    /// The number of members in each shard that is not draining.
+    pub(crate) fn sizes(&self) -> BTreeMap<ShardId, u32> {
+        let kept = self.shards.keys().filter(|shard| !self.draining.contains(shard));
+        let mut sizes: BTreeMap<_, _> = kept.map(|&shard| (shard, 0)).collect();
+        self.staying()
+            .for_each(|(_, place)| _ = sizes.entry(place.shard).and_modify(|size| *size += 1));
+        sizes
     }
 
     pub(crate) fn all_answer(&self, world: &World) -> bool {
-        self.members.keys().all(|&member| world.report(member).is_some())
+        self.staying().all(|(member, _)| world.report(member).is_some())
     }
 
-    fn lay_out(&mut self, goal: &Goal) {
-        self.members = (0..goal.members())
-            .map(|number| {
-                (MemberId(number), Place { shard: ShardId(number % goal.shards), node: None })
-            })
-            .collect();
-        let start = |shard: u32| shard as usize * Slot::COUNT / goal.shards as usize;
-        self.shards = (0..goal.shards)
-            .map(|shard| {
-                (ShardId(shard), (start(shard)..start(shard + 1)).filter_map(Slot::new).collect())
-            })
-            .collect();
+    pub(crate) fn set_standing(&mut self, member: MemberId, standing: Standing) {
+        self.members.entry(member).and_modify(|place| place.standing = standing);
     }
 
-    fn follow_ids(&mut self, world: &World) {
-        for (&member, place) in &mut self.members {
-            if let Some(report) = world.report(member) {
-                self.retired.extend(place.node.replace(report.view.myself().id.clone()));
-            }
-        }
-        // A member that is silent may still remember a retired id.
-        let all_answer = self.all_answer(world);
-        self.retired.retain(|id| {
-            let is_back = world.reports().any(|(_, report)| report.view.myself().id == *id);
-            let is_remembered = || world.reports().any(|(_, report)| report.view.get(id).is_some());
-            !is_back && (!all_answer || is_remembered())
-        });
-    }
-
-    /// Takes shards and their members from the world, if it shows exactly one owner for each slot.
-    fn follow_slots(&mut self, world: &World) -> bool {
-        let owners: Vec<(MemberId, SlotSet)> = world
-            .reports()
-            .filter(|(member, report)| {
-                report.view.myself().has_slots() && self.members.contains_key(member)
-            })
-            .map(|(member, report)| (member, report.view.myself().slots()))
-            .collect();
-        let covered = owners.iter().fold(SlotSet::new(), |all, (_, slots)| all.union(slots));
-        let claims: usize = owners.iter().map(|(_, slots)| slots.len()).sum();
-        if (covered.len(), claims) != (Slot::COUNT, Slot::COUNT) {
-            return false;
-        }
-
-        let mut in_use: BTreeSet<ShardId> =
-            owners.iter().map(|(member, _)| self.members[member].shard).collect();
-        let mut shard_of_owner = BTreeMap::new();
-        self.shards.clear();
-        for (member, slots) in owners {
-            let place = self.members.get_mut(&member).expect("owners are members");
-            if self.shards.contains_key(&place.shard) {
-                let unused = (0..u32::MAX).map(ShardId).find(|&shard| in_use.insert(shard));
-                place.shard = unused.expect("there are fewer shards than numbers");
-            }
-            self.shards.insert(place.shard, slots);
-            shard_of_owner.extend(place.node.clone().map(|node| (node, place.shard)));
-        }
-
-        let shards: Vec<ShardId> = self.shards.keys().copied().collect();
-        for (&member, place) in &mut self.members {
-            let primary =
-                world.report(member).and_then(|report| report.view.myself().primary.as_ref());
-            if let Some(&shard) = primary.and_then(|primary| shard_of_owner.get(primary)) {
-                place.shard = shard;
-            } else if !self.shards.contains_key(&place.shard) {
-                place.shard = shards[member.0 as usize % shards.len()];
-            }
-        }
-        true
+    /// The lowest number that is not reserved, and that nothing here mentions.
+    pub(crate) fn unused_shard(&self, is_reserved: impl Fn(&ShardId) -> bool) -> ShardId {
+        let places = self.members.values().map(|place| &place.shard);
+        let used: BTreeSet<_> =
+            places.chain(self.shards.keys()).chain(self.retired_from.values()).collect();
+        let unused =
+            (0..u32::MAX).map(ShardId).find(|shard| !used.contains(shard) && !is_reserved(shard));
+        unused.expect("there are fewer shards than numbers")
     }
 }
 
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
+}
+
 /// Slots as CLUSTER NODES writes them: `0-99 105`.
-mod as_ranges {
+mod as_text {
     use serde::de::Error;
     use serde::{Deserializer, Serializer};
 
     use super::*;
-    use crate::view::{parse_range, slot_set};
+
+    pub fn serialize<S: Serializer>(slots: &SlotSet, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(slots)
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<SlotSet, D::Error> {
+        parse(&String::deserialize(deserializer)?)
+    }
+
+    pub fn parse<E: Error>(text: &str) -> Result<SlotSet, E> {
+        SlotSet::parse(text).ok_or_else(|| E::custom(format!("'{text}' are not slots")))
+    }
+}
+
+mod as_texts {
+    use serde::{Deserializer, Serializer};
+
+    use super::*;
 
     type Shards = BTreeMap<ShardId, SlotSet>;
 
@@ -175,12 +192,7 @@ mod as_ranges {
     }
 
     pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Shards, D::Error> {
-        let parse = |(shard, text): (ShardId, String)| {
-            let ranges: Option<Vec<_>> = text.split_ascii_whitespace().map(parse_range).collect();
-            let ranges =
-                ranges.ok_or_else(|| D::Error::custom(format!("'{text}' are not slots")))?;
-            Ok((shard, slot_set(&ranges)))
-        };
+        let parse = |(shard, text): (ShardId, String)| Ok((shard, as_text::parse(&text)?));
         BTreeMap::deserialize(deserializer)?.into_iter().map(parse).collect()
     }
 }

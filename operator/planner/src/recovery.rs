@@ -4,11 +4,18 @@ use std::collections::BTreeSet;
 
 use slotwise_slot::SlotSet;
 
+use crate::draft::Draft;
 use crate::survey::{Live, Survey};
-use crate::{Command, Goal, Peer, Phase, ShardId, Step, Verdict, health};
+use crate::{Command, Goal, Peer, Phase, ShardId, Standing, Step, Verdict, health};
+
+/// How many times the patience an election is given. A replica may be unable to stand.
+const ELECTION_ROUNDS: u64 = 3;
 
 /// Gives `None` if no slot is without an owner that may still be alive.
-pub(crate) fn recover(goal: &Goal, survey: &Survey, steps: &mut Vec<Step>) -> Option<Verdict> {
+pub(crate) fn recover(goal: &Goal, survey: &Survey, draft: &mut Draft) -> Option<Verdict> {
+    if survey.is_covered {
+        return None;
+    }
     let claims: BTreeSet<_> = survey
         .peers()
         .filter(|peer| !survey.is_retired(&peer.id))
@@ -20,7 +27,7 @@ pub(crate) fn recover(goal: &Goal, survey: &Survey, steps: &mut Vec<Step>) -> Op
     let verdicts: Vec<Verdict> = (survey.record.shards.iter())
         .map(|(&shard, slots)| (shard, slots.difference(&held)))
         .filter(|(_, orphaned)| !orphaned.is_empty())
-        .filter_map(|(shard, orphaned)| recover_shard(goal, survey, shard, &orphaned, steps))
+        .filter_map(|(shard, orphaned)| recover_shard(goal, survey, shard, &orphaned, draft))
         .collect();
     verdicts.into_iter().min_by_key(|verdict| verdict.phase != Phase::Blocked)
 }
@@ -30,7 +37,7 @@ fn recover_shard(
     survey: &Survey,
     shard: ShardId,
     slots: &SlotSet,
-    steps: &mut Vec<Step>,
+    draft: &mut Draft,
 ) -> Option<Verdict> {
     let recovering = |reason, what: &str| {
         let message = format!("the primary of the slots {slots} is gone; {what}");
@@ -38,26 +45,24 @@ fn recover_shard(
     };
     let is_orphan =
         |live: &Live| live.node.primary.as_ref().is_some_and(|id| survey.is_retired(id));
-    let freshest = survey
-        .in_shard(shard)
-        .filter(is_orphan)
-        .max_by_key(|live| (live.report.offset, live.report.keys));
+    let freshest = survey.in_shard(shard).filter(is_orphan).max_by_key(|live| {
+        let is_settled = survey.record.members[&live.member].standing == Standing::Settled;
+        (live.report.offset, is_settled, live.report.keys)
+    });
     let heir = freshest.filter(|live| live.report.offset > 0 || live.report.keys > 0);
 
-    if heir.is_some_and(|heir| can_be_elected(survey, heir)) {
+    if heir.is_some_and(|heir| can_be_elected(survey, heir) || !knows_its_slots(heir))
+        && !draft.has_outlasted(format!("election/{shard}"), ELECTION_ROUNDS)
+    {
         return recovering("Electing", "its replicas are holding an election");
     }
     // A silent member may have the freshest copy, or may have taken over unseen.
-    let size = survey.record.members.values().filter(|place| place.shard == shard).count();
-    if survey.in_shard(shard).count() < size {
+    if !survey.all_answer_in(shard) {
         return health::missing_member(survey);
     }
     if let Some(heir) = heir {
-        steps.push(Step::Tell(heir.member, Command::Takeover));
-        return recovering(
-            "TakingOver",
-            "too few primaries are left to vote, so a replica is promoted",
-        );
+        draft.tell(heir.member, Command::Takeover);
+        return recovering("TakingOver", "no election can be won, so a replica is promoted");
     }
 
     if !survey.all_answer() {
@@ -82,8 +87,8 @@ fn recover_shard(
     }
     match freshest {
         // It cannot forget its own primary, but it can succeed it.
-        Some(empty_replica) => steps.push(Step::Tell(empty_replica.member, Command::Takeover)),
-        None => reopen(survey, shard, slots, steps),
+        Some(empty_replica) => draft.tell(empty_replica.member, Command::Takeover),
+        None => reopen(survey, shard, slots, &mut draft.steps),
     }
     recovering("ReopeningSlots", "no copy is left, so they are reopened empty")
 }
@@ -93,6 +98,12 @@ fn can_be_elected(survey: &Survey, replica: Live) -> bool {
     let primaries = || replica.report.view.nodes().filter(|peer| peer.has_slots());
     let voters = primaries().filter(|peer| !peer.is_unreachable && !survey.is_retired(&peer.id));
     2 * voters.count() > primaries().count()
+}
+
+/// A primary may die just after it took its first slots, and then the others have to tell its replicas.
+fn knows_its_slots(replica: Live) -> bool {
+    let primary = replica.node.primary.as_ref().and_then(|id| replica.report.view.get(id));
+    primary.is_some_and(Peer::has_slots)
 }
 
 /// The old owner is forgotten first, since its claim would beat that of a blank node.

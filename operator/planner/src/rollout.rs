@@ -10,12 +10,9 @@ pub(crate) fn roll(goal: &Goal, survey: &Survey, steps: &mut Vec<Step>) -> Optio
     let next = survey.live.iter().filter(is_outdated).min_by_key(|live| live.node.has_slots())?;
     let name = survey.name(next.member);
 
-    if let Some(busy) = survey.live.iter().find(|live| live.report.view.has_open_slots()) {
-        let message =
-            format!("the update waits for {} to finish moving a slot", survey.name(busy.member));
-        return Some(Verdict::ready(Phase::Updating, "SlotOpen", message));
-    }
-    let successor = survey.replicas_of(&next.node.id).max_by_key(|live| live.report.offset);
+    // The primary of a shard that awaits its slots has nothing to hand over.
+    let heirs = survey.replicas_of(&next.node.id).filter(|_| next.node.has_slots());
+    let successor = heirs.max_by_key(|live| live.report.offset);
     steps.push(match successor {
         Some(successor) => Step::Tell(successor.member, Command::Failover),
         None if goal.is_durable || !next.node.has_slots() => Step::Stop(next.member),

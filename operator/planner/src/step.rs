@@ -2,15 +2,23 @@
 
 use std::net::SocketAddr;
 
-use slotwise_slot::SlotSet;
+use slotwise_slot::{Slot, SlotSet};
 
-use crate::{MemberId, NodeId};
+use crate::{MemberId, NodeId, ShardId};
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Step {
     Start(MemberId),
-    /// Ends the member's process gracefully and keeps its volume. A later plan starts it again.
+    /// Ends the member's process gracefully and keeps its volume.
     Stop(MemberId),
+    /// For a member that has left, and has no process.
+    DeleteVolume(MemberId),
+    /// Sends some keys of an open slot with MIGRATE. They replace the target's, which were not served.
+    MoveKeys {
+        from: MemberId,
+        slot: Slot,
+        to: SocketAddr,
+    },
     /// Must reach the very node that gave the member's report.
     Tell(MemberId, Command),
 }
@@ -26,22 +34,47 @@ pub enum Command {
     Failover,
     /// Take over without a vote, from a primary that is known to have stopped.
     Takeover,
+    /// Starts an atomic move to the primary of a shard.
+    MoveSlots {
+        slots: SlotSet,
+        shard: ShardId,
+        target: NodeId,
+    },
+    CancelMoves,
+    SetSlot(Slot, SlotState),
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum SlotState {
+    Migrating(NodeId),
+    Importing(NodeId),
+    Node(NodeId),
+    Stable,
 }
 
 impl Command {
     pub fn words(&self) -> Vec<String> {
+        let bounds = |slots: &SlotSet| -> String {
+            slots.ranges().map(|(first, last)| format!(" {first} {last}")).collect()
+        };
         let rest = match self {
             Command::SetConfigEpoch(epoch) => format!("SET-CONFIG-EPOCH {epoch}"),
-            Command::AddSlots(slots) => {
-                slots.ranges().fold("ADDSLOTSRANGE".into(), |text, (first, last)| {
-                    format!("{text} {first} {last}")
-                })
-            }
+            Command::AddSlots(slots) => format!("ADDSLOTSRANGE{}", bounds(slots)),
             Command::Meet(address) => format!("MEET {} {}", address.ip(), address.port()),
             Command::Replicate(node) => format!("REPLICATE {node}"),
             Command::Forget(node) => format!("FORGET {node}"),
             Command::Failover => "FAILOVER".into(),
             Command::Takeover => "FAILOVER TAKEOVER".into(),
+            Command::MoveSlots { slots, target, .. } => {
+                format!("MIGRATESLOTS SLOTSRANGE{} NODE {target}", bounds(slots))
+            }
+            Command::CancelMoves => "CANCELSLOTMIGRATIONS".into(),
+            Command::SetSlot(slot, state) => match state {
+                SlotState::Migrating(node) => format!("SETSLOT {slot} MIGRATING {node}"),
+                SlotState::Importing(node) => format!("SETSLOT {slot} IMPORTING {node}"),
+                SlotState::Node(node) => format!("SETSLOT {slot} NODE {node}"),
+                SlotState::Stable => format!("SETSLOT {slot} STABLE"),
+            },
         };
         ["CLUSTER"].into_iter().chain(rest.split(' ')).map(String::from).collect()
     }
@@ -49,7 +82,11 @@ impl Command {
 
 impl Step {
     pub fn member(&self) -> MemberId {
-        let (Step::Start(member) | Step::Stop(member) | Step::Tell(member, _)) = self;
+        let (Step::Start(member)
+        | Step::Stop(member)
+        | Step::DeleteVolume(member)
+        | Step::MoveKeys { from: member, .. }
+        | Step::Tell(member, _)) = self;
         *member
     }
 
@@ -58,7 +95,19 @@ impl Step {
         let name = self.member().name(cluster);
         Some(match self {
             Step::Start(_) => ("MemberStarted", format!("started {name}")),
-            Step::Stop(_) => ("MemberStopped", format!("stopped {name} in order to replace it")),
+            Step::Stop(_) => ("MemberStopped", format!("stopped {name}")),
+            Step::DeleteVolume(_) => {
+                ("VolumeDeleted", format!("deleted the volume of {name}, which has left"))
+            }
+            Step::Tell(_, Command::MoveSlots { slots, shard, .. }) => {
+                ("MoveStarted", format!("moving the slots {slots} from {name} to shard {shard}"))
+            }
+            Step::Tell(_, Command::CancelMoves) => {
+                ("MoveCancelled", format!("called off the move from {name}"))
+            }
+            Step::Tell(_, Command::SetSlot(slot, SlotState::Node(_) | SlotState::Stable)) => {
+                ("SlotClosed", format!("closed the slot {slot}, which was left open on {name}"))
+            }
             Step::Tell(_, Command::AddSlots(slots)) => {
                 ("SlotsAssigned", format!("gave {name} the empty slots {slots}"))
             }
@@ -71,7 +120,14 @@ impl Step {
             Step::Tell(_, Command::Takeover) => {
                 ("Takeover", format!("promoted {name} without a vote, because its primary is gone"))
             }
-            Step::Tell(_, Command::SetConfigEpoch(_) | Command::Meet(_) | Command::Forget(_)) => {
+            Step::MoveKeys { .. }
+            | Step::Tell(
+                _,
+                Command::SetConfigEpoch(_)
+                | Command::Meet(_)
+                | Command::Forget(_)
+                | Command::SetSlot(..),
+            ) => {
                 return None;
             }
         })

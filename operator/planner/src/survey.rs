@@ -1,10 +1,11 @@
 //! The record and the world side by side, indexed for the questions that every decision asks.
 
+use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 
 use crate::{MemberId, NodeId, Peer, Record, Report, Role, ShardId, World};
 
-/// A member that answered.
+/// A member that answered and is not leaving.
 #[derive(Clone, Copy)]
 pub(crate) struct Live<'a> {
     pub member: MemberId,
@@ -18,15 +19,18 @@ pub(crate) struct Survey<'a> {
     pub record: &'a Record,
     pub world: &'a World,
     pub live: Vec<Live<'a>>,
+    /// Whether those members claim each slot exactly once.
+    pub is_covered: bool,
+    leaders: BTreeMap<ShardId, Live<'a>>,
     member_of: BTreeMap<&'a NodeId, MemberId>,
     /// The nodes that have slots in anybody's view.
     claimants: BTreeSet<&'a NodeId>,
 }
 
 impl<'a> Survey<'a> {
-    pub fn new(record: &'a Record, world: &'a World) -> Survey<'a> {
-        let live: Vec<Live> = (record.members.iter())
-            .filter_map(|(&member, place)| {
+    pub fn new(record: &'a Record, world: &'a World, is_covered: bool) -> Survey<'a> {
+        let live: Vec<Live> = (record.staying())
+            .filter_map(|(member, place)| {
                 let report = world.report(member)?;
                 Some(Live { member, shard: place.shard, report, node: report.view.myself() })
             })
@@ -37,7 +41,32 @@ impl<'a> Survey<'a> {
             .filter_map(|(&member, place)| Some((place.node.as_ref()?, member)));
         let peers = live.iter().flat_map(|live| live.report.view.nodes());
         let claimants = peers.filter(|peer| peer.has_slots()).map(|peer| &peer.id).collect();
-        Survey { record, world, member_of: ids.collect(), claimants, live }
+        let (member_of, leaders) = (ids.collect(), BTreeMap::new());
+        let mut survey = Survey { record, world, is_covered, leaders, member_of, claimants, live };
+        survey.leaders =
+            record.shards.keys().filter_map(|&id| Some((id, survey.owner(id)?))).collect();
+        for (&shard, _) in record.shards.iter().filter(|(_, slots)| slots.is_empty()) {
+            let leader = survey.choose_leader(shard);
+            survey.leaders.extend(leader.map(|leader| (shard, leader)));
+        }
+        survey
+    }
+
+    /// For a shard without slots: the primary that others follow, or else the least crowded one.
+    fn choose_leader(&self, shard: ShardId) -> Option<Live<'a>> {
+        if !self.is_covered || !self.all_answer_in(shard) {
+            return None;
+        }
+        let host = |live: &Live| &self.world.members[&live.member].host;
+        self.in_shard(shard).filter(|live| live.node.primary.is_none()).min_by_key(|live| {
+            let crowd = self.leaders.values().filter(|leader| host(leader) == host(live)).count();
+            (Reverse(self.replicas_of(&live.node.id).count()), crowd)
+        })
+    }
+
+    /// The shard's owner, or the member that is to receive its first slots.
+    pub fn leader(&self, shard: ShardId) -> Option<Live<'a>> {
+        self.leaders.get(&shard).copied()
     }
 
     pub fn name(&self, member: MemberId) -> String {
@@ -46,6 +75,24 @@ impl<'a> Survey<'a> {
 
     pub fn all_answer(&self) -> bool {
         self.record.all_answer(self.world)
+    }
+
+    pub fn all_answer_in(&self, shard: ShardId) -> bool {
+        self.record.members_of(shard).all(|member| self.world.report(member).is_some())
+    }
+
+    pub fn member_with(&self, node: &NodeId) -> Option<MemberId> {
+        self.member_of.get(node).copied()
+    }
+
+    /// The shard that a node is in, or was in when it retired.
+    pub fn shard_of(&self, node: &NodeId) -> Option<ShardId> {
+        let present = self.member_with(node).map(|member| self.record.members[&member].shard);
+        present.or_else(|| self.record.retired_from.get(node).copied())
+    }
+
+    pub fn is_remembered(&self, node: &NodeId) -> bool {
+        self.live.iter().any(|live| live.report.view.get(node).is_some())
     }
 
     pub fn is_member(&self, node: &NodeId) -> bool {
@@ -89,7 +136,7 @@ impl<'a> Survey<'a> {
         let role = |(&node, &member): (&&NodeId, &MemberId)| {
             let is_primary = match self.world.report(member) {
                 Some(report) => report.view.myself().has_slots(),
-                None if self.peers().any(|peer| peer.id == *node) => self.is_claimant(node),
+                None if self.is_remembered(node) => self.is_claimant(node),
                 None => return None,
             };
             Some((member, if is_primary { Role::Primary } else { Role::Replica }))

@@ -1,6 +1,6 @@
 //! One node's view of the cluster, as CLUSTER NODES gives it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 use std::net::SocketAddr;
 use std::str::FromStr;
@@ -11,6 +11,12 @@ use slotwise_slot::{Slot, SlotSet};
 /// A node's id on the bus. It lives with the node's data, so a member that loses one loses both.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct NodeId(String);
+
+impl From<&str> for NodeId {
+    fn from(text: &str) -> NodeId {
+        NodeId(text.into())
+    }
+}
 
 impl fmt::Display for NodeId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -37,6 +43,10 @@ impl Peer {
         !self.ranges.is_empty()
     }
 
+    pub fn owns(&self, slot: Slot) -> bool {
+        self.ranges.iter().any(|&(first, last)| (first..=last).contains(&slot))
+    }
+
     pub fn slots(&self) -> SlotSet {
         slot_set(&self.ranges)
     }
@@ -47,7 +57,8 @@ pub struct View {
     myself: NodeId,
     nodes: BTreeMap<NodeId, Peer>,
     handshakes: Vec<SocketAddr>,
-    has_open_slots: bool,
+    migrating: BTreeMap<Slot, NodeId>,
+    importing: BTreeSet<Slot>,
 }
 
 impl View {
@@ -72,9 +83,18 @@ impl View {
         self.handshakes.contains(&address)
     }
 
-    /// Whether this node is importing or migrating a slot.
-    pub fn has_open_slots(&self) -> bool {
-        self.has_open_slots
+    /// The slots that this node is importing or migrating key by key, in rising order.
+    pub fn open_slots(&self) -> impl Iterator<Item = Slot> {
+        let all = self.migrating.keys().chain(&self.importing);
+        all.copied().collect::<BTreeSet<_>>().into_iter()
+    }
+
+    pub fn migrating_to(&self, slot: Slot) -> Option<&NodeId> {
+        self.migrating.get(&slot)
+    }
+
+    pub fn is_importing(&self, slot: Slot) -> bool {
+        self.importing.contains(&slot)
     }
 }
 
@@ -87,6 +107,7 @@ impl FromStr for View {
 
     fn from_str(text: &str) -> Result<View, MalformedView> {
         let (mut myself, mut nodes, mut handshakes) = (None, BTreeMap::new(), Vec::new());
+        let (mut migrating, mut importing) = (BTreeMap::new(), BTreeSet::new());
         for line in text.lines().filter(|line| !line.is_empty()) {
             let (peer, flags) = parse_line(line).ok_or(MalformedView)?;
             if flags.contains(&"handshake") {
@@ -95,11 +116,12 @@ impl FromStr for View {
             }
             if flags.contains(&"myself") {
                 myself = Some(peer.id.clone());
+                migrating.extend(open_slots(line, "->-").map(|(slot, node)| (slot, node.into())));
+                importing.extend(open_slots(line, "-<-").map(|(slot, _)| slot));
             }
             nodes.insert(peer.id.clone(), peer);
         }
-        let has_open_slots = text.contains("->-") || text.contains("-<-");
-        Ok(View { myself: myself.ok_or(MalformedView)?, nodes, handshakes, has_open_slots })
+        Ok(View { myself: myself.ok_or(MalformedView)?, nodes, handshakes, migrating, importing })
     }
 }
 
@@ -124,7 +146,15 @@ fn parse_line(line: &str) -> Option<(Peer, Vec<&str>)> {
     Some((peer, flags))
 }
 
-pub(crate) fn parse_range(word: &str) -> Option<(Slot, Slot)> {
+/// The marks such as `[12->-id]` that have this arrow.
+fn open_slots<'a>(line: &'a str, arrow: &'a str) -> impl Iterator<Item = (Slot, &'a str)> {
+    line.split_ascii_whitespace().filter_map(move |word| {
+        let (slot, node) = word.strip_prefix('[')?.strip_suffix(']')?.split_once(arrow)?;
+        Some((Slot::new(slot.parse::<u16>().ok()?)?, node))
+    })
+}
+
+fn parse_range(word: &str) -> Option<(Slot, Slot)> {
     let slot = |text: &str| Slot::new(text.parse::<u16>().ok()?);
     let (first, last) = word.split_once('-').unwrap_or((word, word));
     slot(first).zip(slot(last))
@@ -155,7 +185,7 @@ mod tests {
         assert_eq!(myself.slots().to_string(), "0-9 11");
         let other = view.nodes().last().unwrap();
         assert_eq!((other.address, other.primary.as_ref()), (None, Some(&myself.id)));
-        assert!(other.is_unreachable && view.has_open_slots());
+        assert!(other.is_unreachable && view.is_importing(Slot::new(12).unwrap()));
         assert!(view.is_meeting("10.0.0.1:6379".parse().unwrap()));
         assert_eq!("a :0@0 master - 0 0 0 connected".parse::<View>(), Err(MalformedView));
     }

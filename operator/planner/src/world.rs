@@ -3,7 +3,9 @@
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 
-use crate::{MemberId, View};
+use slotwise_slot::{Slot, SlotSet};
+
+use crate::{MemberId, NodeId, View};
 
 #[derive(Clone, Debug, Default)]
 pub struct World {
@@ -11,6 +13,15 @@ pub struct World {
     pub name: String,
     /// A member that is not here has no process and can be started.
     pub members: BTreeMap<MemberId, Member>,
+    pub volumes: BTreeMap<MemberId, Volume>,
+    /// In seconds, on a clock that outlives the operator.
+    pub now: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Volume {
+    Kept,
+    Deleting,
 }
 
 #[derive(Clone, Debug)]
@@ -18,6 +29,7 @@ pub struct Member {
     pub process: Process,
     /// The machine that it runs on.
     pub host: Option<String>,
+    pub zone: Option<String>,
     /// Whether it was started from an earlier spec.
     pub is_outdated: bool,
 }
@@ -47,9 +59,73 @@ pub struct Report {
     pub is_synced: bool,
     pub offset: u64,
     pub keys: u64,
+    pub memory: Memory,
+    /// The moves from this node that have not ended. They must be read before the view, so that
+    /// the view shows the outcome of any that is not here.
+    pub exports: Vec<Export>,
+    /// Why the last move from this node that ended has failed, if it has.
+    pub move_failure: Option<String>,
+    /// For its open slots, or the lowest of them if there are many.
+    pub keys_in_open_slots: BTreeMap<Slot, u64>,
+    /// The bytes in each slot that has any. They are costly, so they come only when a plan asks.
+    pub weights: Option<BTreeMap<Slot, u64>>,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Memory {
+    pub used: u64,
+    pub limit: Option<u64>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Export {
+    pub slots: SlotSet,
+    pub target: NodeId,
+    /// What has been sent so far.
+    pub bytes: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Nearness {
+    Apart,
+    SameZone,
+    SameHost,
+}
+
+impl Report {
+    pub(crate) fn is_blank(&self) -> bool {
+        self.view.is_alone() && !self.view.myself().has_slots() && self.keys == 0
+    }
+
+    /// Whether it has keys that are not a copy of a primary's.
+    pub(crate) fn has_own_keys(&self) -> bool {
+        self.keys > 0 && self.view.myself().primary.is_none()
+    }
 }
 
 impl World {
+    pub(crate) fn has_trace_of(&self, member: MemberId) -> bool {
+        self.members.contains_key(&member) || self.volumes.contains_key(&member)
+    }
+
+    pub(crate) fn nearness(&self, one: MemberId, other: MemberId) -> Nearness {
+        match self.members.get(&one).zip(self.members.get(&other)) {
+            Some((one, other)) if one.host.is_some() && one.host == other.host => {
+                Nearness::SameHost
+            }
+            Some((one, other)) if one.zone.is_some() && one.zone == other.zone => {
+                Nearness::SameZone
+            }
+            _ => Nearness::Apart,
+        }
+    }
+
+    /// Each move that is under way, with its source.
+    pub(crate) fn exports(&self) -> impl Iterator<Item = (MemberId, &Export)> {
+        self.reports()
+            .flat_map(|(member, report)| report.exports.iter().map(move |one| (member, one)))
+    }
+
     pub fn report(&self, member: MemberId) -> Option<&Report> {
         match &self.members.get(&member)?.process {
             Process::Answering(report) => Some(report),

@@ -32,12 +32,13 @@ pub struct Cluster {
 impl Cluster {
     /// `accepted` is the spec in force, if there is one. Every error starts with the field's path.
     pub fn new(spec: &Spec, accepted: Option<&Spec>) -> Result<Cluster> {
-        let goal = Goal {
+        let mut goal = Goal {
             shards: count("shards", spec.shards, 1..=1000)?,
             replicas_per_shard: count("replicasPerShard", spec.replicas_per_shard, 0..=10)?,
             spare_replicas: count("spareReplicas", spec.spare_replicas, 0..=100)?,
             is_durable: spec.storage.is_some(),
             reopens_lost_slots: spec.reopen_lost_slots.unwrap_or(spec.storage.is_none()),
+            patience: 0,
         };
         if let Some(accepted) = accepted {
             check_change(accepted, spec)?;
@@ -75,6 +76,7 @@ impl Cluster {
 
         let (flags, settings) =
             directives::resolve(&spec.config, memory.map(|bytes| bytes as u64), goal.is_durable)?;
+        goal.patience = settings.cluster_node_timeout.div_ceil(1000);
         Ok(Cluster {
             goal,
             image: spec.image.clone(),
@@ -126,13 +128,6 @@ fn quantities(field: &str, amounts: Option<Amounts>) -> Result<Quantities> {
 
 /// Kubernetes refuses these changes by the schema's rules. A local file has no such guard.
 fn check_change(old: &Spec, new: &Spec) -> Result<()> {
-    for (field, old, new) in [
-        ("shards", old.shards, new.shards),
-        ("replicasPerShard", old.replicas_per_shard, new.replicas_per_shard),
-        ("spareReplicas", old.spare_replicas, new.spare_replicas),
-    ] {
-        ensure!(old == new, "spec.{field}: {FIXED}; set it back to {old}");
-    }
     let volume = |spec: &Spec| {
         spec.storage.clone().map(|storage| (storage.size, storage.storage_class_name))
     };
@@ -166,10 +161,7 @@ mod tests {
             Cluster::new(&spec(yaml), Some(&spec("shards: 3"))).map_err(|error| error.to_string())
         };
         assert!(change("{shards: 3, config: {timeout: 5}}").is_ok());
-        assert_eq!(
-            change("shards: 4").unwrap_err(),
-            "spec.shards: cannot be changed on an existing cluster; set it back to 3"
-        );
+        assert!(change("{shards: 4, replicasPerShard: 2, spareReplicas: 1}").is_ok());
         assert!(
             change("{shards: 3, storage: {size: 1Gi}}").unwrap_err().starts_with("spec.storage:")
         );

@@ -4,14 +4,14 @@ mod folder;
 mod manifest;
 mod platform;
 mod process;
+mod terminal;
 
-use std::io::Write;
 use std::net::{Ipv4Addr, TcpListener};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use slotwise_planner::{Goal, Phase};
+use slotwise_planner::{MemberId, Phase};
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::cluster::Cluster;
@@ -19,6 +19,7 @@ use crate::reconcile::{Platform, reconcile};
 use crate::resource::Status;
 use folder::Folder;
 use platform::Local;
+use terminal::say;
 
 const WHILE_BUSY: Duration = Duration::from_millis(100);
 const WHILE_IDLE: Duration = Duration::from_millis(500);
@@ -49,7 +50,11 @@ pub async fn run(options: Options) -> Result<()> {
             path.display()
         )
     })?;
-    check_ports(options.port, &cluster.goal)?;
+    let mut members: Vec<MemberId> = status.record.members.keys().copied().collect();
+    if members.is_empty() {
+        members.extend((0..cluster.goal.members()).map(MemberId));
+    }
+    members.into_iter().try_for_each(|member| check_port(options.port, member))?;
     // What the last run saw is no longer true.
     (status.phase, status.conditions) = Default::default();
 
@@ -85,12 +90,14 @@ async fn keep_running(
         });
         let verdict = reconcile(local, spec, None, status).await?;
         if status.is_ready() && !std::mem::replace(&mut has_greeted, true) {
-            let (first, count) = (options.port, status.record.members.len());
+            let port = |(member, _): (MemberId, _)| u32::from(options.port) + member.0;
+            let ports: Vec<u32> = status.record.staying().map(port).collect();
+            let first = ports[0];
             say(&format!(
                 "\nThe cluster {} is ready on 127.0.0.1, ports {first} to {}. Connect with:\n\n    \
                  redis-cli -c -p {first}\n\nData and logs are in {}. Ctrl-C stops it.\n",
                 local.name(),
-                usize::from(first) + count - 1,
+                ports[ports.len() - 1],
                 path.display()
             ));
         }
@@ -99,9 +106,9 @@ async fn keep_running(
     }
 }
 
-fn check_ports(first: u16, goal: &Goal) -> Result<()> {
-    let ports = (0..goal.members()).map(|member| u32::from(first) + member);
-    for port in ports.flat_map(|port| [port, port + BUS_OFFSET]) {
+fn check_port(first: u16, member: MemberId) -> Result<()> {
+    let port = u32::from(first).saturating_add(member.0);
+    for port in [port.saturating_add(BUS_OFFSET), port] {
         let port = u16::try_from(port).ok().with_context(|| {
             format!("--port {first} is too high: each member also takes its port plus {BUS_OFFSET}")
         })?;
@@ -109,9 +116,4 @@ fn check_ports(first: u16, goal: &Goal) -> Result<()> {
             .with_context(|| format!("cannot use port {port}; choose others with --port"))?;
     }
     Ok(())
-}
-
-/// Unlike `println!`, it survives a closed terminal, after which the members still need stopping.
-fn say(text: &str) {
-    let _ = writeln!(std::io::stdout(), "{text}");
 }

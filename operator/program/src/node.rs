@@ -1,17 +1,22 @@
 //! A connection to one node, over RESP, with a deadline on each call.
 
+use std::collections::BTreeMap;
 use std::net::SocketAddr;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use slotwise_planner::{Command, Report, View};
+use slotwise_planner::{Command, Export, Memory, Report, View};
 use slotwise_resp::{Value, encode_command};
+use slotwise_slot::{Slot, SlotSet};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
 const DEADLINE: Duration = Duration::from_secs(3);
 const LONGEST_REPLY: usize = 16 << 20;
+const OPEN_SLOTS_AT_ONCE: usize = 64;
+/// For how long one pass moves keys, and how long the source may wait for the target.
+const KEY_MOVING: Duration = Duration::from_secs(1);
 
 /// Where a member should be, and how to tell that it is the one that answers there. An address
 /// alone proves nothing: it may have passed to another member, or to another cluster.
@@ -27,13 +32,14 @@ pub struct Target {
 pub struct Node {
     stream: TcpStream,
     buffer: Vec<u8>,
+    password: Option<Vec<u8>>,
 }
 
 impl Node {
     pub async fn observe(target: &Target) -> Result<(Node, Report)> {
         let stream = timeout(DEADLINE, TcpStream::connect(target.address)).await;
         let stream = stream.context("connecting timed out")??;
-        let mut node = Node { stream, buffer: Vec::new() };
+        let mut node = Node { stream, buffer: Vec::new(), password: target.password.clone() };
         if let Some(password) = &target.password {
             node.call(&[b"AUTH", &password[..]]).await?;
         }
@@ -45,10 +51,21 @@ impl Node {
             field(&cluster, "cluster_identity") == target.identity,
             "a node of another cluster has its address"
         );
+        // A node from before atomic moves answers with an error, and has none.
+        let moves = node.ask(&["CLUSTER", "GETSLOTMIGRATIONS"]).await?;
+        let (exports, move_failure) = exports(moves.as_items().unwrap_or_default())
+            .context("its reply to CLUSTER GETSLOTMIGRATIONS is malformed")?;
         let view: View = node.call(&["CLUSTER", "NODES"]).await?.parse()?;
         ensure!(view.myself().hostname == target.hostname, "another member has its address");
         let is_replica = field(&info, "role") == "slave";
         ensure!(is_replica == view.myself().primary.is_some(), "it is changing its role");
+
+        let mut keys_in_open_slots = BTreeMap::new();
+        for slot in view.open_slots().take(OPEN_SLOTS_AT_ONCE) {
+            let count = node.ask(&["CLUSTER", "COUNTKEYSINSLOT", &slot.to_string()]).await?;
+            keys_in_open_slots
+                .insert(slot, count.as_int().context("it does not count keys")? as u64);
+        }
 
         // A count that is missing must not pass for zero, which would allow the data to be replaced.
         let number = |text: &str| text.parse().context("its reply to INFO is malformed");
@@ -64,6 +81,14 @@ impl Node {
                 if is_replica { "slave_repl_offset" } else { "master_repl_offset" },
             ))?,
             keys: keys.map_or(Ok(0), number)?,
+            memory: Memory {
+                used: number(field(&info, "used_memory"))?,
+                limit: Some(number(field(&info, "maxmemory"))?).filter(|&limit| limit > 0),
+            },
+            exports,
+            move_failure,
+            keys_in_open_slots,
+            weights: None,
         };
         Ok((node, report))
     }
@@ -73,20 +98,58 @@ impl Node {
         self.call(&words).await.map(drop).with_context(|| words[..2].join(" "))
     }
 
-    /// After an error the connection must not be used again, as the reply may still arrive.
+    /// The bytes in each slot of the node that has any.
+    pub async fn weigh(&mut self) -> Result<BTreeMap<Slot, u64>> {
+        // With room for it, the long reply is parsed a few times and not after every packet.
+        self.buffer.reserve(2 << 20);
+        let rows = self.demand(&["CLUSTER", "SLOT-STATS", "SLOTSRANGE", "0", "16383"]).await?;
+        let weight = |row: &Value| {
+            let [slot, stats] = row.as_items()? else { return None };
+            Some((Slot::new(slot.as_int()?)?, entry(stats, "memory-bytes")?.as_int()? as u64))
+        };
+        let weights = rows.as_items().and_then(|rows| rows.iter().map(weight).collect());
+        let mut weights: BTreeMap<_, _> = weights.context("the reply is malformed")?;
+        weights.retain(|_, bytes| *bytes > 0);
+        Ok(weights)
+    }
+
+    /// Moves keys of an open slot until none is left, or for a short while.
+    pub async fn move_keys(&mut self, slot: Slot, to: SocketAddr) -> Result<()> {
+        let (started, password) = (Instant::now(), self.password.clone());
+        let migrate =
+            format!("MIGRATE {} {}  0 {} REPLACE", to.ip(), to.port(), KEY_MOVING.as_millis());
+        while started.elapsed() < KEY_MOVING {
+            let keys = self.demand(&["CLUSTER", "GETKEYSINSLOT", &slot.to_string(), "100"]).await?;
+            let Some(keys @ [_, ..]) = keys.as_items() else { break };
+            // The two spaces give the empty word that stands for the list of keys.
+            let mut words: Vec<&[u8]> = migrate.split(' ').map(str::as_bytes).collect();
+            words.extend(password.iter().flat_map(|password| [&b"AUTH"[..], password]));
+            words.push(b"KEYS");
+            words.extend(keys.iter().filter_map(Value::as_bytes));
+            self.demand(&words).await.context("MIGRATE")?;
+        }
+        Ok(())
+    }
+
     async fn call(&mut self, words: &[impl AsRef<[u8]>]) -> Result<String> {
+        let reply = self.demand(words).await?;
+        Ok(String::from_utf8_lossy(reply.as_bytes().context("the reply is not text")?).into())
+    }
+
+    async fn demand(&mut self, words: &[impl AsRef<[u8]>]) -> Result<Value> {
+        match self.ask(words).await? {
+            Value::Error(error) => bail!("{error}"),
+            reply => Ok(reply),
+        }
+    }
+
+    /// After an error the connection must not be used again, as the reply may still arrive.
+    async fn ask(&mut self, words: &[impl AsRef<[u8]>]) -> Result<Value> {
         let mut request = Vec::new();
         encode_command(&mut request, words);
-        match timeout(DEADLINE, self.exchange(&request))
+        timeout(DEADLINE, self.exchange(&request))
             .await
-            .map_err(|_| anyhow!("the call timed out"))??
-        {
-            Value::Error(error) => bail!("{error}"),
-            reply => {
-                Ok(String::from_utf8_lossy(reply.as_bytes().context("the reply is not text")?)
-                    .into())
-            }
-        }
+            .map_err(|_| anyhow!("the call timed out"))?
     }
 
     async fn exchange(&mut self, request: &[u8]) -> Result<Value> {
@@ -100,6 +163,31 @@ impl Node {
             }
         }
     }
+}
+
+/// The moves from a node that are under way, and why the last one that ended has failed.
+fn exports(moves: &[Value]) -> Option<(Vec<Export>, Option<String>)> {
+    let (mut running, mut last_failure) = (Vec::new(), None);
+    for fields in moves {
+        let text = |name| entry(fields, name)?.as_str();
+        match (text("operation")?, text("state")?) {
+            ("EXPORT", "failed") => _ = last_failure.get_or_insert(text("message")),
+            ("EXPORT", "success" | "cancelled") => _ = last_failure.get_or_insert(None),
+            ("EXPORT", _) => running.push(Export {
+                slots: SlotSet::parse(text("slot_ranges")?)?,
+                target: text("target_node")?.into(),
+                bytes: entry(fields, "bytes_moved")?.as_int()? as u64,
+            }),
+            _ => {}
+        }
+    }
+    Some((running, last_failure.flatten().map(String::from)))
+}
+
+/// A value of a map, which RESP2 gives as a flat array.
+fn entry<'a>(map: &'a Value, name: &str) -> Option<&'a Value> {
+    let (pairs, _) = map.as_items()?.as_chunks();
+    pairs.iter().find_map(|[key, value]| (key.as_str() == Some(name)).then_some(value))
 }
 
 /// A field of an INFO reply; empty if it is not there.

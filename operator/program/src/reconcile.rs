@@ -1,11 +1,13 @@
 //! One pass over one cluster, the same on every platform: observe, plan, record, act, report.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::time::{SystemTime, UNIX_EPOCH};
 
 use anyhow::{Context, Result};
 use futures_util::future::join_all;
 use slotwise_planner::{
-    Member, MemberId, Phase, Plan, Process, Record, Role, ShardId, Step, Verdict, World,
+    Member, MemberId, Phase, Plan, Process, Progress, Record, Role, ShardId, Step, Verdict, Volume,
+    World,
 };
 
 use crate::cluster::Cluster;
@@ -17,7 +19,14 @@ pub struct Sighting {
     /// Where to ask it, or why there is no point.
     pub target: Result<Target, Process>,
     pub host: Option<String>,
+    pub zone: Option<String>,
     pub is_outdated: bool,
+}
+
+pub struct Sightings {
+    /// The members that have a process.
+    pub members: BTreeMap<MemberId, Sighting>,
+    pub volumes: BTreeMap<MemberId, Volume>,
 }
 
 /// Where the members of one cluster run.
@@ -26,19 +35,18 @@ pub trait Platform {
     const IS_ALWAYS_DURABLE: bool;
 
     fn name(&self) -> &str;
-    /// Sees to whatever surrounds the members, and lists those that have a process.
-    async fn survey(
-        &mut self,
-        cluster: &Cluster,
-        record: &Record,
-    ) -> Result<BTreeMap<MemberId, Sighting>>;
+    /// Sees to whatever surrounds the members, and lists what there is of them.
+    async fn survey(&mut self, cluster: &Cluster, record: &Record) -> Result<Sightings>;
     async fn start(&mut self, cluster: &Cluster, member: MemberId, shard: ShardId) -> Result<()>;
     async fn stop(&mut self, member: MemberId) -> Result<()>;
+    async fn delete_volume(&mut self, member: MemberId) -> Result<()>;
     /// Is called on every pass, so it must write nothing if nothing has changed.
     async fn label(&mut self, member: MemberId, shard: ShardId, role: Role) -> Result<()>;
     /// Must fail if anyone else has saved since the status was read.
     async fn save(&mut self, status: &Status) -> Result<()>;
     async fn announce(&mut self, is_warning: bool, reason: &str, message: &str);
+    /// Is called on every pass, for a platform that has more than the status to show it in.
+    fn show_progress(&mut self, _: Option<Progress>) {}
 }
 
 /// Brings `status` up to date and saves it if it has changed. `spec` is as the user last wrote it.
@@ -108,13 +116,19 @@ impl<P: Platform> Pass<'_, P> {
             Err(error) => return blocked("InvalidSpec", error),
         };
         cluster.goal.is_durable |= P::IS_ALWAYS_DURABLE;
-        let (world, nodes) = match self.platform.survey(&cluster, &self.status.record).await {
+        let (mut world, mut nodes) = match self.platform.survey(&cluster, &self.status.record).await
+        {
             Ok(sightings) => observe(self.platform.name(), sightings).await,
             Err(error) => return blocked("PlatformError", error),
         };
 
-        let plan = slotwise_planner::plan(&cluster.goal, &self.status.record, &world);
+        let mut plan = slotwise_planner::plan(&cluster.goal, &self.status.record, &world);
+        if !plan.to_weigh.is_empty() {
+            weigh(&plan.to_weigh, &mut world, &mut nodes).await;
+            plan = slotwise_planner::plan(&cluster.goal, &self.status.record, &world);
+        }
         self.status.record = plan.record.clone();
+        self.note_progress(&plan).await;
         if !plan.steps.is_empty() {
             self.save().await?;
         }
@@ -123,6 +137,16 @@ impl<P: Platform> Pass<'_, P> {
             verdict.message = format!("{}; {error:#}", verdict.message);
         }
         Ok(verdict)
+    }
+
+    async fn note_progress(&mut self, plan: &Plan) {
+        let before = self.status.moves.as_ref().map_or(0, |moves| moves.slots_moved as u64);
+        if let Some(progress) = plan.progress.filter(|progress| progress.slots_moved > before) {
+            self.platform.announce(false, "SlotsMoved", &progress.to_string()).await;
+        }
+        let ongoing = plan.progress.filter(|_| plan.record.scaling.is_some());
+        self.status.moves = ongoing.map(Into::into);
+        self.platform.show_progress(ongoing);
     }
 
     /// A member whose step fails gets no further ones, and the others go on. Gives the first error.
@@ -135,24 +159,24 @@ impl<P: Platform> Pass<'_, P> {
         let name = self.platform.name().to_owned();
         let shard = |member: &MemberId| plan.record.members[member].shard;
         let (mut errors, mut failed) = (Vec::new(), BTreeSet::new());
-        for (member, &role) in &plan.roles {
+        let is_member = |(member, _): &(&MemberId, _)| plan.record.members.contains_key(member);
+        for (member, &role) in plan.roles.iter().filter(is_member) {
             let outcome = self.platform.label(*member, shard(member), role).await;
             errors
                 .extend(outcome.with_context(|| format!("labelling {}", member.name(&name))).err());
         }
         for step in &plan.steps {
             let member = step.member();
+            let node = nodes.get_mut(&member).context("it did not answer");
             let outcome = match step {
                 _ if failed.contains(&member) => continue,
                 Step::Start(_) => self.platform.start(cluster, member, shard(&member)).await,
                 Step::Stop(_) => self.platform.stop(member).await,
-                Step::Tell(_, command) => {
-                    nodes
-                        .get_mut(&member)
-                        .expect("only members that answered are told")
-                        .tell(command)
-                        .await
+                Step::Tell(_, command) => async { node?.tell(command).await }.await,
+                Step::MoveKeys { slot, to, .. } => {
+                    async { node?.move_keys(*slot, *to).await }.await
                 }
+                Step::DeleteVolume(_) => self.platform.delete_volume(member).await,
             };
             if let Err(error) = outcome {
                 failed.insert(member);
@@ -166,11 +190,8 @@ impl<P: Platform> Pass<'_, P> {
 }
 
 /// Asks all members at once, so that those that hang cost one deadline between them.
-async fn observe(
-    name: &str,
-    sightings: BTreeMap<MemberId, Sighting>,
-) -> (World, BTreeMap<MemberId, Node>) {
-    let ask = |(id, Sighting { target, host, is_outdated })| async move {
+async fn observe(name: &str, sightings: Sightings) -> (World, BTreeMap<MemberId, Node>) {
+    let ask = |(id, Sighting { target, host, zone, is_outdated })| async move {
         let (node, process) = match target {
             Ok(target) => match Node::observe(&target).await {
                 Ok((node, report)) => (Some(node), Process::Answering(Box::new(report))),
@@ -178,9 +199,30 @@ async fn observe(
             },
             Err(process) => (None, process),
         };
-        ((id, Member { process, host, is_outdated }), node.map(|node| (id, node)))
+        ((id, Member { process, host, zone, is_outdated }), node.map(|node| (id, node)))
     };
     let (members, nodes): (_, Vec<_>) =
-        join_all(sightings.into_iter().map(ask)).await.into_iter().unzip();
-    (World { name: name.into(), members }, nodes.into_iter().flatten().collect())
+        join_all(sightings.members.into_iter().map(ask)).await.into_iter().unzip();
+    let now = SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |time| time.as_secs());
+    let world = World { name: name.into(), members, volumes: sightings.volumes, now };
+    (world, nodes.into_iter().flatten().collect())
+}
+
+/// Adds the weights to these members' reports. One that does not give them counts as silent.
+async fn weigh(
+    wanted: &BTreeSet<MemberId>,
+    world: &mut World,
+    nodes: &mut BTreeMap<MemberId, Node>,
+) {
+    let asked = nodes.iter_mut().filter(|(id, _)| wanted.contains(id));
+    for (id, weights) in
+        join_all(asked.map(|(id, node)| async move { (id, node.weigh().await) })).await
+    {
+        let Some(Member { process, .. }) = world.members.get_mut(id) else { continue };
+        match (&mut *process, weights) {
+            (Process::Answering(report), Ok(weights)) => report.weights = Some(weights),
+            (_, Err(error)) => *process = Process::Silent(format!("CLUSTER SLOT-STATS: {error}")),
+            _ => {}
+        }
+    }
 }

@@ -35,21 +35,18 @@ pub use status::Status;
     .message("storage cannot be added to or removed from an existing cluster"))]
 #[schemars(description = "What the cluster should be.")]
 pub struct Spec {
-    /// The number of primaries, among which the slots are divided.
+    /// The number of primaries, among which the slots are divided. A change moves slots while they are served.
     #[schemars(range(min = 1, max = 1000))]
-    #[x_kube(validation = fixed())]
     pub shards: i32,
 
     /// The number of replicas of each primary.
     #[serde(default = "one")]
     #[schemars(range(min = 0, max = 10))]
-    #[x_kube(validation = fixed())]
     pub replicas_per_shard: i32,
 
-    /// Extra replicas, which are spread over the shards.
+    /// Extra replicas, which are spread over the shards and go to a primary that has lost its own.
     #[serde(default)]
     #[schemars(range(min = 0, max = 100))]
-    #[x_kube(validation = fixed())]
     pub spare_replicas: i32,
 
     /// The nodes' image. By default it is the operator's own.

@@ -223,7 +223,7 @@ impl Sim {
         match source {
             Some(source) => {
                 let sync_time = self.pick(self.conditions.full_sync.clone());
-                data.pull(&self.machines[source.0].data.log, self.now(), sync_time);
+                data.pull(&self.machines[source.0].data, self.now(), sync_time);
             }
             None => data.unlink(),
         }

@@ -11,7 +11,7 @@ use slotwise_cluster::{AdminError, Cluster, Command, Config, Millis, Outcome, Ra
 
 use crate::Node;
 use crate::agenda::Agenda;
-use crate::data::Data;
+use crate::data::{Contents, Data};
 use crate::machine::Machine;
 use crate::network::{Network, Packet, Socket};
 use crate::safety::{Safety, Tally, Verdict};
@@ -165,11 +165,24 @@ impl Sim {
         if !self.takes_writes(node) {
             return None;
         }
+        Some(self.append(node))
+    }
+
+    /// Changes which slots a running primary has the keys of. Its replicas follow as with a write.
+    pub fn set_contents(&mut self, node: Node, contents: Contents) {
+        let data = &mut self.machines[node.0].data;
+        if data.contents != contents {
+            (data.contents, data.edits) = (contents, data.edits + 1);
+            self.append(node);
+        }
+    }
+
+    fn append(&mut self, node: Node) -> u64 {
         self.writes += 1;
         self.machines[node.0].data.log.push(self.writes);
         self.drive(node, |cluster, data, now| cluster.report(data.status(), now));
         self.stream_from(node);
-        Some(self.writes)
+        self.writes
     }
 
     /// Lets a node's replicas see, after the network's delay, what has become of it.

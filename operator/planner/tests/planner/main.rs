@@ -1,6 +1,7 @@
 //! The planner's decisions, each as a short story. Member n starts in shard n modulo the shards.
 
 mod model;
+mod scaling;
 
 use std::collections::BTreeSet;
 
@@ -61,9 +62,10 @@ fn volumes_of_an_earlier_resource_are_adopted() {
 }
 
 #[test]
-fn volumes_of_a_larger_cluster_are_left_alone() {
+fn slots_of_a_node_whose_volume_is_elsewhere_are_left_alone() {
     let mut model = Model::serving(3, 0);
     model.running.clear();
+    model.volumes.remove(&2);
     model.record = Record::default();
     (model.goal.shards, model.goal.reopens_lost_slots) = (2, true);
     assert_eq!(model.settle().reason, "ForeignOwner");
@@ -81,6 +83,15 @@ fn a_primary_that_returns_blank_is_forgotten_only_after_the_election() {
     assert_eq!((model.settle().phase, model.keys()), (Phase::Ready, 30));
     assert_eq!(model.node(0).primary, Some(3));
     assert!(!model.node(1).known.contains_key(&0) && model.record.retired.is_empty());
+}
+
+#[test]
+fn a_replica_takes_over_from_a_blank_primary_if_no_election_comes() {
+    let mut model = three_shards();
+    model.lose(0);
+    assert_eq!(model.settle().reason, "Electing");
+    model.now += 60;
+    assert_eq!((model.settle().phase, model.keys()), (Phase::Ready, 30));
 }
 
 #[test]

@@ -1,4 +1,4 @@
-//! A toy cluster for the planner to act on: gossip is instant, and elections happen on request.
+//! A toy cluster for the planner to act on: gossip and moves are instant, and elections happen on request.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
@@ -28,6 +28,8 @@ pub struct Model {
     /// Members that are shown in this state, whatever they do.
     pub shown_as: BTreeMap<u32, Process>,
     pub taken: Vec<Step>,
+    pub now: u64,
+    pub memory: Memory,
     starts: u16,
 }
 
@@ -40,6 +42,7 @@ impl Model {
                 spare_replicas: 0,
                 is_durable: true,
                 reopens_lost_slots: false,
+                patience: 15,
             },
             record: Record::default(),
             nodes: Vec::new(),
@@ -48,6 +51,8 @@ impl Model {
             outdated: BTreeSet::new(),
             shown_as: BTreeMap::new(),
             taken: Vec::new(),
+            now: 0,
+            memory: Memory::default(),
             starts: 0,
         }
     }
@@ -68,6 +73,19 @@ impl Model {
     pub fn keys(&self) -> u64 {
         let nodes = self.volumes.values().map(|&id| &self.nodes[id]);
         nodes.filter(|node| !node.slots.is_empty()).map(|node| node.keys).sum()
+    }
+
+    /// The number of slots of each primary, from the least to the most.
+    pub fn slot_counts(&self) -> Vec<usize> {
+        let counts = self.volumes.values().map(|&id| self.nodes[id].slots.len());
+        let mut counts: Vec<_> = counts.filter(|&count| count > 0).collect();
+        counts.sort();
+        counts
+    }
+
+    pub fn replicas_of(&self, member: u32) -> Vec<u32> {
+        let follows = |id: usize| self.nodes[id].primary == Some(self.volumes[&member]);
+        self.volumes.iter().filter(|&(_, &id)| follows(id)).map(|(&other, _)| other).collect()
     }
 
     pub fn lose(&mut self, member: u32) {
@@ -97,14 +115,22 @@ impl Model {
     /// Plans until nothing is left to do, as an operator that is killed after `limit` steps.
     pub fn settle_taking(&mut self, limit: usize) -> Verdict {
         for _ in 0..1000 {
-            let plan = plan(&self.goal, &self.record, &self.world());
-            if plan.steps.is_empty() && plan.record == self.record {
-                return plan.verdict;
+            if let Some(verdict) = self.pass(limit) {
+                return verdict;
             }
-            self.record = plan.record;
-            plan.steps.into_iter().take(limit).for_each(|step| self.take(step));
         }
         panic!("the planner does not settle: {:?}", self.taken.last());
+    }
+
+    /// Gives the verdict if there was nothing to do. The record goes through its stored form.
+    pub fn pass(&mut self, limit: usize) -> Option<Verdict> {
+        let plan = plan(&self.goal, &self.record, &self.world());
+        if plan.steps.is_empty() && plan.record == self.record {
+            return Some(plan.verdict);
+        }
+        self.record = serde_json::from_value(serde_json::to_value(&plan.record).unwrap()).unwrap();
+        plan.steps.into_iter().take(limit).for_each(|step| self.take(step));
+        None
     }
 
     fn node_at(&self, address: SocketAddr) -> Option<usize> {
@@ -118,9 +144,11 @@ impl Model {
             let process = self.shown_as.get(&member).cloned().unwrap_or_else(answer);
             let (host, is_outdated) =
                 (Some(format!("host-{}", member / 2)), self.outdated.contains(&member));
-            (MemberId(member), Member { process, host, is_outdated })
+            (MemberId(member), Member { process, host, zone: None, is_outdated })
         };
-        World { name: "demo".into(), members: self.running.iter().map(member).collect() }
+        let volumes = self.volumes.keys().map(|&member| (MemberId(member), Volume::Kept));
+        let members = self.running.iter().map(member).collect();
+        World { name: "demo".into(), members, volumes: volumes.collect(), now: self.now }
     }
 
     fn report(&self, id: usize, address: SocketAddr) -> Report {
@@ -137,7 +165,19 @@ impl Model {
         let node = &self.nodes[id];
         let text: String = node.known.iter().chain([(&id, &address)]).map(line).collect();
         let (view, keys) = (text.parse().unwrap(), node.keys);
-        Report { address, view, is_serving: true, is_synced: true, offset: keys, keys }
+        Report {
+            address,
+            view,
+            is_serving: true,
+            is_synced: node.primary.is_some(),
+            offset: keys,
+            keys,
+            memory: self.memory,
+            exports: Vec::new(),
+            move_failure: None,
+            keys_in_open_slots: BTreeMap::new(),
+            weights: Some(node.slots.ranges().map(|(first, _)| (first, keys << 20)).collect()),
+        }
     }
 
     fn take(&mut self, step: Step) {
@@ -159,6 +199,13 @@ impl Model {
                     self.lose(member);
                 }
             }
+            Step::DeleteVolume(MemberId(member)) => {
+                let id = self.volumes.remove(&member).unwrap();
+                assert!(self.nodes[id].slots.is_empty() && !self.running.contains_key(&member));
+                let mut staying = self.record.staying().map(|(other, _)| self.volumes[&other.0]);
+                assert!(staying.all(|other| !self.nodes[other].known.contains_key(&id)));
+            }
+            Step::MoveKeys { .. } => unreachable!("no slot is open"),
             Step::Tell(MemberId(member), command) => self.obey(member, command),
         }
     }
@@ -180,6 +227,14 @@ impl Model {
             }
             Command::Forget(id) => drop(self.node(member).known.remove(&index(id))),
             Command::Failover | Command::Takeover => self.promote(member),
+            Command::MoveSlots { slots, target, .. } => {
+                let source = self.node(member);
+                let keys = source.keys * slots.len() as u64 / source.slots.len() as u64;
+                (source.slots, source.keys) = (source.slots.difference(&slots), source.keys - keys);
+                let target = &mut self.nodes[index(target)];
+                (target.slots, target.keys) = (target.slots.union(&slots), target.keys + keys);
+            }
+            Command::CancelMoves | Command::SetSlot(..) => unreachable!("moves take no time"),
         }
     }
 }

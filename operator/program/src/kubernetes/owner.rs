@@ -49,11 +49,6 @@ impl Owner {
         format!("{}.{}.{}.svc", member.name(&self.name), self.headless_name(), self.namespace)
     }
 
-    pub fn member_named(&self, name: &str) -> Option<MemberId> {
-        let member = MemberId(name.rsplit_once('-')?.1.parse().ok()?);
-        (member.name(&self.name) == name).then_some(member)
-    }
-
     pub fn selector(&self) -> BTreeMap<String, String> {
         [(CLUSTER_LABEL.into(), self.name.clone())].into()
     }

@@ -15,14 +15,14 @@ use kube::{Api, Resource, ResourceExt};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
-use slotwise_planner::{MemberId, Process, Record, Role, ShardId};
+use slotwise_planner::{MemberId, Process, Record, Role, ShardId, Volume};
 
 use super::owner::{CLUSTER_LABEL, Owner, ROLE_LABEL, SHARD_LABEL, role_label};
 use super::pod::{self, CLIENT_PORT, Template};
 use super::{Operator, claim, secret, services};
 use crate::cluster::Cluster;
 use crate::node::Target;
-use crate::reconcile::{Platform, Sighting};
+use crate::reconcile::{Platform, Sighting, Sightings};
 use crate::resource::{RedisCluster, Status, Storage};
 
 const LONGEST_EVENT: usize = 1024;
@@ -60,6 +60,7 @@ pub struct Kubernetes<'a> {
     owner: Owner,
     /// As the survey found them.
     pods: BTreeMap<MemberId, Pod>,
+    claims: BTreeMap<MemberId, PersistentVolumeClaim>,
 }
 
 impl<'a> Kubernetes<'a> {
@@ -73,7 +74,14 @@ impl<'a> Kubernetes<'a> {
             name: resource.name_any(),
             uid: resource.uid().unwrap_or_default(),
         };
-        Kubernetes { operator, clusters, resource, owner, pods: BTreeMap::new() }
+        Kubernetes {
+            operator,
+            clusters,
+            resource,
+            owner,
+            pods: BTreeMap::new(),
+            claims: BTreeMap::new(),
+        }
     }
 
     fn api<K: Object>(&self) -> Api<K> {
@@ -99,12 +107,21 @@ impl<'a> Kubernetes<'a> {
             .map_err(brief)
     }
 
+    /// Never an object that has taken its name since it was read.
+    async fn delete<K: Object>(&self, object: &K) -> Result<()> {
+        let only_this = DeleteParams::default()
+            .preconditions(Preconditions { uid: object.uid(), resource_version: None });
+        self.api::<K>().delete(&object.name_any(), &only_this).await.map(drop).map_err(brief)
+    }
+
     async fn list_by_member<K: Object>(&self) -> Result<BTreeMap<MemberId, K>> {
         let ours = ListParams::default().labels(&format!("{CLUSTER_LABEL}={}", self.owner.name));
         let objects = self.api::<K>().list(&ours).await.map_err(brief)?;
         Ok(objects
             .into_iter()
-            .filter_map(|object| Some((self.owner.member_named(&object.name_any())?, object)))
+            .filter_map(|object| {
+                Some((MemberId::named(&self.owner.name, &object.name_any())?, object))
+            })
             .collect())
     }
 
@@ -159,10 +176,12 @@ impl<'a> Kubernetes<'a> {
     }
 
     async fn keep_claims(&self, storage: &Storage, record: &Record) -> Result<()> {
-        let claims = self.list_by_member::<PersistentVolumeClaim>().await?;
-        for &member in record.members.keys() {
-            let Some(claim) = claims.get(&member) else {
-                self.create(&claim::build(&self.owner, storage, member)).await?;
+        for (&member, place) in &record.members {
+            let Some(claim) = self.claims.get(&member) else {
+                // Its pod was made while an earlier claim was being deleted.
+                if place.stays() && self.pods.contains_key(&member) {
+                    self.create(&claim::build(&self.owner, storage, member)).await?;
+                }
                 continue;
             };
             ensure!(
@@ -190,15 +209,12 @@ impl Platform for Kubernetes<'_> {
         &self.owner.name
     }
 
-    async fn survey(
-        &mut self,
-        cluster: &Cluster,
-        record: &Record,
-    ) -> Result<BTreeMap<MemberId, Sighting>> {
+    async fn survey(&mut self, cluster: &Cluster, record: &Record) -> Result<Sightings> {
         self.pods = self.list_by_member().await?;
         self.keep_services().await?;
         let password = self.keep_password().await?;
         if let Some(storage) = &cluster.storage {
+            self.claims = self.list_by_member().await?;
             self.keep_claims(storage, record).await?;
         }
 
@@ -214,20 +230,36 @@ impl Platform for Kubernetes<'_> {
             });
             let host = pod.spec.as_ref().and_then(|spec| spec.node_name.clone());
             let is_outdated = self.template(cluster).is_outdated(member, pod);
-            sightings.insert(member, Sighting { target, host, is_outdated });
+            let zone = pod.labels().get(pod::ZONE_TOPOLOGY).cloned();
+            sightings.insert(member, Sighting { target, host, zone, is_outdated });
         }
-        Ok(sightings)
+        let volumes = self.claims.iter().map(|(&member, claim)| {
+            let is_going = claim.metadata.deletion_timestamp.is_some();
+            (member, if is_going { Volume::Deleting } else { Volume::Kept })
+        });
+        Ok(Sightings { members: sightings, volumes: volumes.collect() })
     }
 
     async fn start(&mut self, cluster: &Cluster, member: MemberId, shard: ShardId) -> Result<()> {
+        match (&cluster.storage, self.claims.get(&member)) {
+            (Some(storage), None) => {
+                _ = self.create(&claim::build(&self.owner, storage, member)).await?
+            }
+            (_, Some(claim)) => ensure!(
+                !self.owner.predecessor_owns(&claim.metadata),
+                "its volume belongs to an earlier cluster and has yet to be deleted"
+            ),
+            (None, None) => {}
+        }
         self.create(&self.template(cluster).build(member, shard)).await.map(drop)
     }
 
     async fn stop(&mut self, member: MemberId) -> Result<()> {
-        let pod = self.pods.get(&member).context("it has no pod")?;
-        let only_this_pod = DeleteParams::default()
-            .preconditions(Preconditions { uid: pod.uid(), resource_version: None });
-        self.api::<Pod>().delete(&pod.name_any(), &only_this_pod).await.map(drop).map_err(brief)
+        self.delete(self.pods.get(&member).context("it has no pod")?).await
+    }
+
+    async fn delete_volume(&mut self, member: MemberId) -> Result<()> {
+        self.delete(self.claims.get(&member).context("it has no volume")?).await
     }
 
     async fn label(&mut self, member: MemberId, shard: ShardId, role: Role) -> Result<()> {

@@ -20,7 +20,8 @@ const SECRET_FOLDER: &str = "/etc/slotwise/auth";
 const NONROOT: u32 = 65532;
 const REVISION: &str = "slotwise.dev/revision";
 const HOST_TOPOLOGY: &str = "kubernetes.io/hostname";
-const ZONE_TOPOLOGY: &str = "topology.kubernetes.io/zone";
+/// Kubernetes copies this label from a host to its pods.
+pub const ZONE_TOPOLOGY: &str = "topology.kubernetes.io/zone";
 
 /// Makes the pods of one cluster.
 pub struct Template<'a> {

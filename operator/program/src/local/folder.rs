@@ -1,11 +1,13 @@
 //! A local cluster's folder: its saved status, and a subfolder for each member.
 
+use std::collections::BTreeMap;
 use std::fs::{self, File, TryLockError};
 use std::io::{ErrorKind, Write};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 use serde::{Deserialize, Serialize};
+use slotwise_planner::{MemberId, Volume};
 
 use crate::node::random_token;
 use crate::resource::Status;
@@ -70,6 +72,16 @@ impl Folder {
 
     pub fn of_member(&self, name: &str) -> PathBuf {
         self.path.join(name)
+    }
+
+    /// The members that have a subfolder.
+    pub fn volumes(&self) -> Result<BTreeMap<MemberId, Volume>> {
+        let mut volumes = BTreeMap::new();
+        for entry in fs::read_dir(&self.path)? {
+            let member = MemberId::named(&self.name, &entry?.file_name().to_string_lossy());
+            volumes.extend(member.map(|member| (member, Volume::Kept)));
+        }
+        Ok(volumes)
     }
 
     /// Replaces the file as a whole, so that a crash leaves the old one or the new.

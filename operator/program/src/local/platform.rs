@@ -6,14 +6,15 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use slotwise_planner::{MemberId, Process, Record, Role, ShardId};
+use slotwise_planner::{MemberId, Process, Progress, Record, Role, ShardId};
 
 use super::folder::Folder;
 use super::process::{LOG, NodeProcess};
-use super::say;
+use super::terminal::say;
+use super::{check_port, terminal};
 use crate::cluster::Cluster;
 use crate::node::Target;
-use crate::reconcile::{Platform, Sighting};
+use crate::reconcile::{Platform, Sighting, Sightings};
 use crate::resource::Status;
 
 /// So that a node that cannot start does not spin.
@@ -95,7 +96,8 @@ impl Local {
     fn reap(&mut self, cluster: &Cluster) -> Result<()> {
         // A primary that came straight back would keep its place, though its replica may have writes
         // that it had not saved. So it waits for the election, where there can be one.
-        let can_elect = cluster.goal.shards >= 3 && cluster.goal.replicas_per_shard >= 1;
+        let primaries = self.instances.values().filter(|one| one.role == Some(Role::Primary));
+        let can_elect = primaries.count() >= 3 && cluster.goal.replicas_per_shard >= 1;
         let patience =
             Duration::from_millis(cluster.settings.cluster_node_timeout) + TIME_FOR_ELECTION;
         for member in self.instances.keys().copied().collect::<Vec<_>>() {
@@ -131,11 +133,7 @@ impl Platform for Local {
         &self.name
     }
 
-    async fn survey(
-        &mut self,
-        cluster: &Cluster,
-        _: &Record,
-    ) -> Result<BTreeMap<MemberId, Sighting>> {
+    async fn survey(&mut self, cluster: &Cluster, _: &Record) -> Result<Sightings> {
         self.reap(cluster)?;
         let sight = |(&member, instance): (&MemberId, &Instance)| {
             let target = match instance.life {
@@ -151,12 +149,16 @@ impl Platform for Local {
                 }
             };
             let is_outdated = instance.arguments != self.arguments(cluster, member);
-            (member, Sighting { target, host: None, is_outdated })
+            (member, Sighting { target, host: None, zone: None, is_outdated })
         };
-        Ok(self.instances.iter().map(sight).collect())
+        Ok(Sightings {
+            members: self.instances.iter().map(sight).collect(),
+            volumes: self.folder.volumes()?,
+        })
     }
 
     async fn start(&mut self, cluster: &Cluster, member: MemberId, _: ShardId) -> Result<()> {
+        check_port(self.first_port, member)?;
         let arguments = self.arguments(cluster, member);
         let process = NodeProcess::spawn(
             &self.program,
@@ -175,6 +177,10 @@ impl Platform for Local {
         Ok(())
     }
 
+    async fn delete_volume(&mut self, member: MemberId) -> Result<()> {
+        Ok(std::fs::remove_dir_all(self.folder.of_member(&member.name(&self.name)))?)
+    }
+
     async fn label(&mut self, member: MemberId, shard: ShardId, role: Role) -> Result<()> {
         let before =
             self.instances.get_mut(&member).and_then(|instance| instance.role.replace(role));
@@ -190,5 +196,9 @@ impl Platform for Local {
 
     async fn announce(&mut self, is_warning: bool, _: &str, message: &str) {
         say(&format!("{}{message}", if is_warning { "warning: " } else { "" }));
+    }
+
+    fn show_progress(&mut self, progress: Option<Progress>) {
+        terminal::show_bar(progress);
     }
 }

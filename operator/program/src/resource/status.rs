@@ -4,7 +4,7 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
 use k8s_openapi::jiff::Timestamp;
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Deserialize, Serialize};
-use slotwise_planner::{Phase, Record, Verdict};
+use slotwise_planner::{Phase, Progress, Record, Verdict};
 
 use super::Spec;
 
@@ -15,7 +15,7 @@ pub struct Status {
     /// The generation of the spec that this status answers.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub observed_generation: Option<i64>,
-    /// Creating, Ready, Updating, Recovering, or Blocked when the operator needs the user to act.
+    /// Creating, Ready, Updating, Scaling, Recovering, or Blocked when the operator needs the user to act.
     #[serde(default)]
     pub phase: String,
     /// What the operator is doing or waiting for.
@@ -25,9 +25,12 @@ pub struct Status {
     #[serde(default)]
     #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["type"]))]
     pub conditions: Vec<Condition>,
-    /// The number of shards.
+    /// The number of shards that have slots.
     #[serde(default)]
     pub shards: i32,
+    /// It is there while the number of shards is changing.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub moves: Option<Moves>,
     /// A label selector for the primaries.
     #[serde(default)]
     pub selector: String,
@@ -39,6 +42,31 @@ pub struct Status {
     #[serde(default)]
     #[schemars(schema_with = "any_object")]
     pub record: Record,
+}
+
+/// How far the slot moves have got.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Moves {
+    /// The slots that have reached their new shard.
+    pub slots_moved: i64,
+    /// The slots that have not.
+    pub slots_left: i64,
+    /// An estimate of the data that has been copied.
+    pub bytes_moved: i64,
+    /// An estimate of the data that has not.
+    pub bytes_left: i64,
+}
+
+impl From<Progress> for Moves {
+    fn from(progress: Progress) -> Moves {
+        Moves {
+            slots_moved: progress.slots_moved as i64,
+            slots_left: progress.slots_left as i64,
+            bytes_moved: progress.bytes_moved as i64,
+            bytes_left: progress.bytes_left as i64,
+        }
+    }
 }
 
 fn any_object(_: &mut SchemaGenerator) -> Schema {
@@ -54,8 +82,13 @@ impl Status {
 
     /// Whether this verdict differs from the one shown in more than its details.
     pub fn is_changed_by(&self, verdict: &Verdict) -> bool {
+        // Figures of memory change with every write.
+        let is_same_shortage = verdict.reason == "WouldNotFit"
+            && self.conditions.iter().any(|condition| condition.reason == verdict.reason);
         self.phase != format!("{:?}", verdict.phase)
-            || verdict.phase == Phase::Blocked && self.message != verdict.message
+            || verdict.phase == Phase::Blocked
+                && self.message != verdict.message
+                && !is_same_shortage
     }
 
     /// Showing the same verdict again changes nothing.
@@ -63,7 +96,7 @@ impl Status {
         self.observed_generation = generation;
         self.phase = format!("{:?}", verdict.phase);
         self.message.clone_from(&verdict.message);
-        self.shards = self.record.shards.len() as i32;
+        self.shards = self.record.shards.values().filter(|slots| !slots.is_empty()).count() as i32;
 
         let now = Timestamp::from_second(Timestamp::now().as_second()).unwrap_or_default();
         let condition = |(name, holds): (&str, bool)| {

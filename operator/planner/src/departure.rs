@@ -1,0 +1,32 @@
+//! Sees off leaving members: all forget one, then it is stopped, and then its volume is deleted.
+
+use crate::draft::Draft;
+use crate::survey::Survey;
+use crate::{Command, Phase, Process, Step, Verdict, Volume};
+
+/// Needs a cluster that is whole without them, or one that has never had slots. Gives a verdict
+/// while one is being forgotten, since until then it could be handed a shard.
+pub(crate) fn see_off(survey: &Survey, draft: &mut Draft) -> Option<Verdict> {
+    let mut verdict = None;
+    for (&member, place) in survey.record.members.iter().filter(|(_, place)| !place.stays()) {
+        if let Some(node) = place.node.as_ref().filter(|node| survey.is_remembered(node)) {
+            // It may be about to own slots, and then it is called back.
+            if !survey.world.exports().any(|(_, export)| export.target == *node) {
+                let knowing =
+                    survey.live.iter().filter(|live| live.report.view.get(node).is_some());
+                knowing.for_each(|live| draft.tell(live.member, Command::Forget(node.clone())));
+                let message = format!("the members are forgetting {}", survey.name(member));
+                verdict = Some(Verdict::unready(Phase::Scaling, "Forgetting", message));
+            }
+            continue;
+        }
+        let process = survey.world.members.get(&member).map(|member| &member.process);
+        match (process, survey.world.volumes.get(&member)) {
+            (Some(Process::Stopping | Process::Ended), _) | (None, Some(Volume::Deleting)) => {}
+            (Some(_), _) => draft.steps.push(Step::Stop(member)),
+            (None, Some(Volume::Kept)) => draft.steps.push(Step::DeleteVolume(member)),
+            (None, None) => _ = draft.record.members.remove(&member),
+        }
+    }
+    verdict
+}
