@@ -93,9 +93,9 @@ impl Election {
         let open =
             |ballot: &&mut Ballot| ballot.epoch == vote.current_epoch && cx.now < ballot.closes;
         let Some(ballot) = campaign.ballots.iter_mut().find(open) else { return };
-        if cx.view.slots.is_owner(vote.sender) {
-            ballot.votes.insert(vote.sender);
-        }
+        ballot.votes.insert(vote.sender);
+        // A voter that has since been replaced no longer counts: its successor has a vote too.
+        ballot.votes.retain(|&voter| cx.view.slots.is_owner(voter));
         if ballot.votes.len() >= cx.view.slots.quorum() {
             claims::take_epoch(cx, ballot.epoch);
             claims::succeed(cx, campaign.primary);

@@ -39,7 +39,9 @@ impl Succession {
         let merit = |heir: &&Member| {
             let linked = heir.contact.mark.is_some_and(|mark| mark.linked);
             let answered = heir.contact.heard >= self.since;
-            (Some(heir.id) == chosen, answered, linked, heir.offset, Reverse(heir.id))
+            // A primary that has restarted feeds nobody, so a replica that is behind stays behind.
+            let can_finish = linked || heir.offset >= cx.offset();
+            (can_finish, Some(heir.id) == chosen, answered, linked, heir.offset, Reverse(heir.id))
         };
         let best = heirs(cx).filter(|heir| heir.has_copy()).max_by_key(merit);
         let Some(heir) = best.map(|heir| heir.id) else { return };

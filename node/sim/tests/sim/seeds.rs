@@ -59,3 +59,13 @@ fn a_vote_that_leaves_before_it_is_synced_is_caught() {
 fn a_voter_without_the_one_vote_rule_is_caught() {
     assert!(some_seed_finds_a_double_vote(chaos::run_without_one_vote_rule));
 }
+
+#[test]
+fn a_restarted_primary_gives_up_on_an_heir_that_cannot_catch_up() {
+    assert!(chaos::run(7330).elections > 0);
+}
+
+#[test]
+fn the_vote_of_a_primary_that_has_since_been_replaced_does_not_count() {
+    assert!(chaos::run(11_013).elections > 0);
+}
