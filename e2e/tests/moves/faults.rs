@@ -73,6 +73,8 @@ fn a_move_is_undone_when_either_end_crashes_or_hands_over() {
         cluster[victim].wait_for_exit();
         assert!(ending(&cluster[1 - victim]).starts_with("failed"));
         assert_whole(&cluster);
+        cluster[victim].restart();
+        assert_whole(&cluster);
 
         let [source, target] =
             [0, 1].map(|end| &cluster[if end == victim { end + 3 } else { end }]);
@@ -101,4 +103,30 @@ fn a_target_that_restarts_halfway_keeps_its_part_hidden_and_then_drops_it() {
         cluster[1].client().ok(&["CONFIG", "SET", "cluster-node-timeout", "2000"]);
         wait_until("the part is dropped", || saved(&cluster[1]) < 500);
     }
+}
+
+#[test]
+fn a_shard_with_a_failed_replica_takes_no_slots() {
+    let mut cluster = cluster().replicas(1).set("cluster-node-timeout", 5000).start();
+    fill(&cluster[0]);
+    let id = cluster[4].id();
+    cluster[4].kill();
+    start_move(&cluster[0], &cluster[1]);
+    assert!(ending(&cluster[0]).contains(&format!("replica {id} has failed")));
+    assert_eq!(size(&cluster[0]), KEYS);
+}
+
+#[test]
+fn the_successor_of_a_source_drops_keys_that_its_primary_did_not_get_to() {
+    let mut cluster = filled();
+    // The replica stays on the bus, but hears no more of the stream.
+    cluster[3].client().ok(&["CONFIG", "SET", "masterauth", "wrong"]);
+    cluster[3].client().int(&["CLIENT", "KILL", "TYPE", "master"]);
+    start_move(&cluster[0], &cluster[1]);
+    assert_eq!(ending(&cluster[0]), "success");
+    let moved = format!("MOVED 3300 {}", cluster[1].address());
+    wait_until("the replica has heard", || cluster[3].client().error(&["GET", "{b}key0"]) == moved);
+    assert_eq!(size(&cluster[3]), KEYS);
+    cluster[0].kill();
+    assert_whole(&cluster);
 }

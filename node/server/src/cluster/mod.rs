@@ -91,8 +91,9 @@ fn refresh(node: &mut Node, first: Option<Effect>) {
         if let Ok(effect) = cluster.effects.try_recv() {
             carry_out(node, effect);
         } else if cluster.version != cluster.bus.routing_version() {
-            (cluster.version, cluster.routing) =
-                (cluster.bus.routing_version(), cluster.bus.routing());
+            cluster.version = cluster.bus.routing_version();
+            let before = std::mem::replace(&mut cluster.routing, cluster.bus.routing());
+            moves::departures::note(node, &before);
             rerouted = true;
         } else {
             break;

@@ -146,6 +146,7 @@ pub async fn receive(shared: Shared, link: &mut Link, origin: Origin) -> io::Res
         .ok_or_else(|| io::Error::other(format!("it sent {header} instead of a snapshot")))?;
     let ((sender, frames), loader) = (mpsc::channel(16), shared.with(|node| Loader::of(node)));
     let loading = task::on_thread("load", move || {
+        system::limits::lower_this_threads_priority();
         let mut incoming =
             Incoming { frames, current: io::Cursor::default(), spool: Spool::default() };
         let dataset = loader.read(&mut incoming)?;

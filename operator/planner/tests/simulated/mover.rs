@@ -173,6 +173,11 @@ impl Move {
                 self.phase = Phase::Replicating;
             }
             Phase::Replicating
+                if sim.view(target).replicas_of(target_id).any(|replica| replica.is_failed()) =>
+            {
+                return false;
+            }
+            Phase::Replicating
                 if self.replicas_have_it(sim)
                     && sim.takes_writes(source)
                     && !sim.is_leaving(source) =>
@@ -192,7 +197,7 @@ impl Move {
         replicas.all(|replica| {
             let has_it =
                 |node| sim.replication(node).link_up && sim.data(node) == sim.data(self.target);
-            replica.is_failed() || node_with(sim, replica.id).is_some_and(has_it)
+            node_with(sim, replica.id).is_some_and(has_it)
         })
     }
 }

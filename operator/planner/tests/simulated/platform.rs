@@ -181,16 +181,6 @@ impl Platform {
         left.is_empty()
     }
 
-    /// Whether a replica has missed whole slots. The bus may elect it, whatever the planner does.
-    pub fn has_stale_replica(&self, node: Node) -> bool {
-        let (sim, id) = (&self.sim, self.sim.id(node));
-        self.machines.values().any(|&other| {
-            let (status, theirs) = (sim.replication(other), sim.contents(other));
-            let has_all = owned(sim, node).is_subset(&theirs.visible.union(&theirs.hidden));
-            status.following == Some(id) && status.complete && !has_all
-        })
-    }
-
     /// Gives every owner keys in all its slots, and waits for the replicas to have them.
     pub fn fill(&mut self) {
         for (_, node) in self.running() {

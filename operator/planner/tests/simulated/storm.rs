@@ -136,7 +136,7 @@ impl Storm {
             return;
         };
         let is_spare = platform.has_spare_copy(node);
-        let may_stop = is_spare || self.goal.is_durable && !platform.has_stale_replica(node);
+        let may_stop = is_spare || self.goal.is_durable;
         let fault = match platform.random.below(12) {
             0..=3 => return self.edit(),
             4 | 5 if self.goal.is_durable && may_stop => {

@@ -1,6 +1,6 @@
 //! The target's side of a move.
 
-use slotwise_bus::{Command as BusCommand, NodeId};
+use slotwise_bus::{Command as BusCommand, NodeId, View};
 use slotwise_slot::SlotSet;
 
 use super::arrivals;
@@ -60,10 +60,7 @@ pub fn importslots(node: &mut Node, client: Handle, args: Args, reply: &mut Repl
             let added = arrivals::receive(node, verb, parcel, &slots)?;
             node.moves.imports[index].record.advance_to(keys + added, bytes + parcel.len() as u64);
         }
-        ("sync", []) => {
-            sync(node, client);
-            return Ok(());
-        }
+        ("sync", []) => return sync(node, client),
         ("take", []) => {
             cluster::execute(node, BusCommand::TakeSlots { from: source, slots })?;
             node.moves.imports[index].taken = Some(Instant::now());
@@ -115,17 +112,23 @@ fn begin(
     Ok(())
 }
 
-/// Any replica that could be elected must have the keys, whether or not it is connected now.
-fn sync(node: &mut Node, client: Handle) {
+/// Every replica must have the keys. One that has failed could return without them and be elected.
+fn sync(node: &mut Node, client: Handle) -> Outcome {
+    let failed = |view: &View| {
+        view.replicas_of(view.my_id()).find(|replica| replica.is_failed()).map(|replica| replica.id)
+    };
+    if let Some(id) = bus(node).inspect(failed) {
+        return fail(format!(
+            "ERR The target's replica {id} has failed. Bring it back, or CLUSTER FORGET it"
+        ));
+    }
     let (shared, id, offset) = (node.shared, node.clients[client].id, node.replication.offset());
     node.replication.ask_for_acks(node.pause.holds_writes());
     clients::wait(node, client, Awaited::Task, None);
     tokio::task::spawn_local(async move {
         let replicas_have_it = |node: &mut Node| {
-            let live = bus(node).inspect(|view| {
-                view.replicas_of(view.my_id()).filter(|replica| !replica.is_failed()).count()
-            });
-            node.replication.copies_of(offset) >= live
+            let known = bus(node).inspect(|view| view.replicas_of(view.my_id()).count());
+            node.replication.copies_of(offset) >= known
         };
         let safety = async {
             aof::settle(shared).await?;
@@ -142,6 +145,7 @@ fn sync(node: &mut Node, client: Handle) {
             node.clients.find(id).map(|client| clients::finish_wait(node, client, answer))
         });
     });
+    Ok(())
 }
 
 /// `ENDIMPORT name slots [DONE]`. After it, a move that has not taken its slots never will.

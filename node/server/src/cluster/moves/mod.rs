@@ -17,6 +17,7 @@ mod arrivals;
 mod changes;
 pub mod command;
 mod courier;
+pub mod departures;
 mod export;
 pub mod import;
 mod record;
@@ -42,6 +43,7 @@ pub struct Moves {
     /// The slots whose writes must wait, if there are any.
     held: Option<SlotSet>,
     orphans: arrivals::Orphans,
+    departed: SlotSet,
     /// Whether the bus waits to hear that writes are paused.
     owes_pause: bool,
 }
@@ -115,4 +117,5 @@ pub fn review(node: &mut Node) {
     node.moves.exports.iter().for_each(Export::wake);
     import::review(node);
     arrivals::review(node);
+    departures::review(node);
 }
