@@ -1,7 +1,6 @@
 //! The RedisCluster `demo` in a test's namespace, and a stock client beside it.
 
 use slotwise_e2e::wait_within;
-use slotwise_slot::Slot;
 
 use crate::kubernetes::{CLIENT_IMAGE, Namespace, PATIENCE};
 
@@ -62,26 +61,27 @@ spec:
         });
     }
 
-    /// The replies of redis-cli, as a cluster client that starts from the Service.
-    pub fn redis_cli(&self, commands: &str) -> Vec<String> {
-        let output = self.0.kubectl_with("exec --stdin client -- redis-cli -c -h demo", commands);
-        output.lines().filter(|line| !line.starts_with("-> Redirected")).map(String::from).collect()
+    /// Has redis-cli, as a cluster client that starts from the Service, run one command for each
+    /// number `n`, and checks each reply. `command` and `reply` are expressions of awk.
+    ///
+    /// All this happens inside the pod, because `kubectl exec` can cut off the end of a long output.
+    fn for_each_key(&self, count: usize, command: &str, reply: &str) {
+        // A hundred keys share a tag, because redis-cli connects anew at every redirection.
+        let script = format!(
+            r#"seq {count} | awk '{{ n = $1; key = "{{" int(n / 100) "}}key:" n; print {command} }}' |
+               redis-cli -c -h demo | grep -v '^-> Redirected' |
+               awk '{{ n = NR; if ($0 == {reply}) right++; else if (!wrong++) print }} END {{ print right, "of", NR }}'"#
+        );
+        let summary = self.0.kubectl_with("exec --stdin client -- sh", &script);
+        assert_eq!(summary, format!("{count} of {count}\n"));
     }
 
     pub fn write(&self, count: usize) {
-        let commands: String =
-            keys(count).iter().map(|key| format!("SET {key} value-of-{key}\n")).collect();
-        let replies = self.redis_cli(&commands);
-        assert_eq!((replies.iter().find(|reply| *reply != "OK"), replies.len()), (None, count));
+        self.for_each_key(count, r#""SET", key, "value-" n"#, r#""OK""#);
     }
 
     pub fn assert_has(&self, count: usize) {
-        let keys = keys(count);
-        let replies =
-            self.redis_cli(&keys.iter().map(|key| format!("GET {key}\n")).collect::<String>());
-        let wrong =
-            keys.iter().zip(&replies).find(|(key, reply)| **reply != format!("value-of-{key}"));
-        assert_eq!((wrong, replies.len()), (None, count));
+        self.for_each_key(count, r#""GET", key"#, r#""value-" n"#);
     }
 
     pub fn pods(&self, role: &str) -> Vec<String> {
@@ -107,11 +107,4 @@ spec:
         });
         self.wait_for_service();
     }
-}
-
-/// In order of slot, because redis-cli connects anew at every redirection.
-fn keys(count: usize) -> Vec<String> {
-    let mut keys: Vec<String> = (0..count).map(|number| format!("key:{number}")).collect();
-    keys.sort_by_cached_key(|key| Slot::of(key.as_bytes()));
-    keys
 }

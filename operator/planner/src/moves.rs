@@ -27,8 +27,8 @@ pub(crate) fn advance(survey: &Survey, draft: &mut Draft) -> Option<Verdict> {
     Some(verdict)
 }
 
-/// A node finishes a move without a replica that has failed. That replica would return without the
-/// keys and could still be elected, so a move to a shard with a member down is put off.
+/// A move cannot finish until every replica of its target has the keys, so one to a shard with a
+/// member down is put off.
 pub(crate) fn cancel_exposed(survey: &Survey, draft: &mut Draft) {
     let is_down = |member| {
         let process = survey.world.members.get(&member).map(|member| &member.process);
