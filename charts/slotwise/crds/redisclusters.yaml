@@ -39,13 +39,21 @@ spec:
                 additionalProperties:
                   x-kubernetes-preserve-unknown-fields: true
                 description: >-
-                  Directives of redis.conf. A change replaces the members one by one, replicas
-                  first.
+                  Directives of redis.conf. Those that can change live do. Others replace the
+                  members one by one.
                 type: object
+              hibernated:
+                description: While it is true, no member runs and the volumes are kept. It needs storage.
+                nullable: true
+                type: boolean
               image:
                 description: The nodes' image. By default it is the operator's own.
                 nullable: true
                 type: string
+              paused:
+                description: While it is true, the operator reports on the cluster and changes nothing.
+                nullable: true
+                type: boolean
               reopenLostSlots:
                 description: |-
                   Whether to serve slots again, empty, when every copy of their data is gone.
@@ -283,8 +291,8 @@ spec:
               phase:
                 default: ""
                 description: >-
-                  Creating, Ready, Updating, Scaling, Recovering, or Blocked when the operator
-                  needs the user to act.
+                  Creating, Ready, Updating, Scaling, Recovering, Paused, Hibernated, or Blocked
+                  when the operator needs the user to act.
                 type: string
               record:
                 default:

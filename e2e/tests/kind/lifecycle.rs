@@ -94,13 +94,13 @@ fn a_cache_keeps_its_keys_while_every_pod_is_replaced_for_a_new_config() {
     demo.write(1000);
     assert!(namespace.names("pvc").is_empty());
 
-    namespace.apply(&manifest("demo", "{shards: 3, config: {timeout: 77}}"));
+    namespace.apply(&manifest("demo", "{shards: 3, config: {tcp-backlog: 77}}"));
     demo.wait_until_whole();
     for member in 0..6 {
         let reply = namespace.kubectl(&format!(
-            "exec client -- redis-cli -h demo-{member}.demo-members CONFIG GET timeout"
+            "exec client -- redis-cli -h demo-{member}.demo-members CONFIG GET tcp-backlog"
         ));
-        assert_eq!(reply, "timeout\n77\n");
+        assert_eq!(reply, "tcp-backlog\n77\n");
     }
     demo.assert_has(1000);
 }

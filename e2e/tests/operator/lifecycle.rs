@@ -10,7 +10,7 @@ use crate::local::{DEMO, Local, MEMBERS};
 const KEYS: u32 = 1000;
 
 /// The demo with a thousand keys, all of which have reached the replicas.
-fn filled() -> Local {
+pub fn filled() -> Local {
     let local = Local::start(DEMO);
     let mut router = local.router();
     for key in (0..KEYS).map(|number| number.to_string()) {
@@ -23,7 +23,7 @@ fn filled() -> Local {
     local
 }
 
-fn assert_filled(local: &Local) {
+pub fn assert_filled(local: &Local) {
     let mut router = local.router();
     for key in (0..KEYS).map(|number| number.to_string()) {
         assert_eq!(router.call(&["GET", &key]).as_str(), Some(key.as_str()));
@@ -89,7 +89,7 @@ fn a_change_of_storage_is_refused_and_a_change_of_config_is_rolled_out() {
     local.edit(&DEMO.replace("size: 1Gi", "size: 2Gi"));
     local.wait_for_output("spec.storage: its presence, size and class cannot be changed");
 
-    local.edit(&DEMO.replace("noeviction", "allkeys-lru"));
+    local.edit(&DEMO.replace("noeviction", "allkeys-lru\n    tcp-backlog: 77"));
     let policy =
         |member| local.client(member)?.try_call(&["CONFIG", "GET", "maxmemory-policy"]).ok();
     let wanted = Value::Array(

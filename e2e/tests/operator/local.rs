@@ -86,6 +86,10 @@ impl Local {
         self.read("data/cluster.json").contains(r#""phase": "Ready""#)
     }
 
+    pub fn wait_for_phase(&self, phase: &str) {
+        wait_until(&format!("the phase is {phase}"), || self.status()["phase"] == phase);
+    }
+
     pub fn status(&self) -> serde_json::Value {
         let saved: serde_json::Value =
             serde_json::from_str(&self.read("data/cluster.json")).unwrap();

@@ -3,4 +3,5 @@
 mod clients;
 mod lifecycle;
 mod local;
+mod maintenance;
 mod scaling;

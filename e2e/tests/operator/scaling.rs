@@ -11,7 +11,7 @@ use crate::local::Local;
 
 const KEYS: u32 = 2000;
 
-fn manifest(shards: usize, replicas: usize, config: &str) -> String {
+pub fn manifest(shards: usize, replicas: usize, config: &str) -> String {
     format!(
         "apiVersion: slotwise.dev/v1alpha1\nkind: RedisCluster\nmetadata: {{name: demo}}\n\
          spec: {{shards: {shards}, replicasPerShard: {replicas}, config: {{{config}}}}}"
@@ -72,7 +72,7 @@ fn resize(local: &Local, shards: usize, replicas: usize) {
 }
 
 /// Runs `change` while a client writes new keys, and then reads back and deletes them all.
-fn under_writes(local: &Local, change: impl FnOnce()) {
+pub fn under_writes(local: &Local, change: impl FnOnce()) {
     struct Stop<'a>(&'a AtomicBool);
     impl Drop for Stop<'_> {
         fn drop(&mut self) {

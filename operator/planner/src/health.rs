@@ -15,6 +15,15 @@ pub enum Phase {
     Recovering,
     /// Nothing more will happen until the user acts.
     Blocked,
+    Paused,
+    Hibernated,
+}
+
+impl Phase {
+    /// Whether the operator has nothing under way.
+    pub fn is_idle(self) -> bool {
+        matches!(self, Phase::Ready | Phase::Blocked | Phase::Paused | Phase::Hibernated)
+    }
 }
 
 /// Its text holds no times, so that it stays the same while nothing happens.

@@ -9,10 +9,12 @@ mod draft;
 mod follow;
 mod formation;
 mod health;
+mod hibernation;
 mod layout;
 mod membership;
 mod moves;
 mod open_slots;
+mod pause;
 mod progress;
 mod record;
 mod recovery;
@@ -20,6 +22,7 @@ mod replicas;
 mod rollout;
 mod step;
 mod survey;
+mod tuning;
 mod view;
 mod world;
 
@@ -46,6 +49,16 @@ pub struct Goal {
     pub reopens_lost_slots: bool,
     /// The seconds for which something that may mend itself is left alone.
     pub patience: u64,
+    pub mode: Mode,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Mode {
+    Running,
+    /// The cluster is watched and not touched.
+    Paused,
+    /// No member runs, and the volumes are kept.
+    Hibernated,
 }
 
 impl Goal {
@@ -74,10 +87,26 @@ pub struct Plan {
 }
 
 pub fn plan(goal: &Goal, record: &Record, world: &World) -> Plan {
-    let mut record = record.clone();
-    if let Some(verdict) = health::twins(world) {
-        return Draft::new(goal, &record, world).finish(verdict, BTreeMap::new(), None);
-    }
+    let mut draft = Draft::new(goal, record, world);
+    let verdict = match (goal.mode, health::twins(world)) {
+        (Mode::Paused, twins) => pause::watch(record, world, twins),
+        (_, Some(twins)) => twins,
+        (Mode::Hibernated, None) => hibernation::put_to_sleep(record, world, &mut draft),
+        (Mode::Running, None) => match hibernation::wake(record, world, &mut draft) {
+            Some(verdict) => verdict,
+            None => {
+                return run(
+                    goal,
+                    Record { first_to_wake: BTreeSet::new(), ..record.clone() },
+                    world,
+                );
+            }
+        },
+    };
+    draft.finish(verdict, BTreeMap::new(), None)
+}
+
+fn run(goal: &Goal, mut record: Record, world: &World) -> Plan {
     layout::begin(goal, &mut record, world);
     let is_covered = follow::follow(&mut record, world);
     if is_covered && record.stage == Stage::Serving {
@@ -87,6 +116,7 @@ pub fn plan(goal: &Goal, record: &Record, world: &World) -> Plan {
     let survey = Survey::new(&record, world, is_covered);
     let mut draft = Draft::new(goal, &record, world);
     draft.steps = membership::run_processes(&survey);
+    draft.steps.extend(tuning::configure(&survey));
     let verdict = match record.stage {
         Stage::Starting | Stage::Forming => {
             departure::see_off(&survey, &mut draft);
@@ -116,7 +146,7 @@ fn repair(goal: &Goal, survey: &Survey, draft: &mut Draft) -> Option<Verdict> {
 /// Takes a whole cluster towards the goal, by one kind of change at a time.
 fn change(goal: &Goal, survey: &Survey, draft: &mut Draft) -> Verdict {
     draft.record.stage = Stage::Serving;
-    if let Some(verdict) = departure::see_off(survey, draft) {
+    if let Some(verdict) = departure::see_off(survey, draft).or_else(|| tuning::pending(survey)) {
         return verdict;
     }
     // Members are updated before slots move, because the update may bring the memory for them.

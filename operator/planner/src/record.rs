@@ -117,6 +117,13 @@ pub struct Record {
     /// Since when each trouble that may mend itself has been seen.
     #[serde(skip_serializing_if = "is_default")]
     pub waits: BTreeMap<String, u64>,
+    /// The members that were primaries when the cluster went into hibernation.
+    #[serde(skip_serializing_if = "is_default")]
+    pub first_to_wake: BTreeSet<MemberId>,
+    /// The directives that may have been changed on a running member, so that one that leaves the
+    /// spec gets its default back.
+    #[serde(skip_serializing_if = "is_default")]
+    pub tuned: BTreeSet<String>,
 }
 
 impl Record {

@@ -1,5 +1,6 @@
 //! What the planner can ask for.
 
+use std::collections::BTreeMap;
 use std::net::SocketAddr;
 
 use slotwise_slot::{Slot, SlotSet};
@@ -19,6 +20,8 @@ pub enum Step {
         slot: Slot,
         to: SocketAddr,
     },
+    /// Sets these directives with CONFIG SET.
+    Configure(MemberId, BTreeMap<String, String>),
     /// Must reach the very node that gave the member's report.
     Tell(MemberId, Command),
 }
@@ -86,6 +89,7 @@ impl Step {
         | Step::Stop(member)
         | Step::DeleteVolume(member)
         | Step::MoveKeys { from: member, .. }
+        | Step::Configure(member, _)
         | Step::Tell(member, _)) = self;
         *member
     }
@@ -96,6 +100,10 @@ impl Step {
         Some(match self {
             Step::Start(_) => ("MemberStarted", format!("started {name}")),
             Step::Stop(_) => ("MemberStopped", format!("stopped {name}")),
+            Step::Configure(_, directives) => {
+                let names: Vec<&str> = directives.keys().map(String::as_str).collect();
+                ("Configured", format!("set {} on {name}", names.join(", ")))
+            }
             Step::DeleteVolume(_) => {
                 ("VolumeDeleted", format!("deleted the volume of {name}, which has left"))
             }

@@ -60,6 +60,8 @@ pub struct Report {
     pub offset: u64,
     pub keys: u64,
     pub memory: Memory,
+    /// The directives that can change live and differ from the spec, with the values that are due.
+    pub drift: BTreeMap<String, String>,
     /// The moves from this node that have not ended. They must be read before the view, so that
     /// the view shows the outcome of any that is not here.
     pub exports: Vec<Export>,

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
 
 use anyhow::{Context, Result, anyhow, ensure};
-use slotwise_planner::Goal;
+use slotwise_planner::{Goal, Mode};
 use slotwise_settings::Settings;
 
 use crate::directives::{self, Flags};
@@ -39,6 +39,11 @@ impl Cluster {
             is_durable: spec.storage.is_some(),
             reopens_lost_slots: spec.reopen_lost_slots.unwrap_or(spec.storage.is_none()),
             patience: 0,
+            mode: match (spec.paused, spec.hibernated) {
+                (Some(true), _) => Mode::Paused,
+                (_, Some(true)) => Mode::Hibernated,
+                _ => Mode::Running,
+            },
         };
         if let Some(accepted) = accepted {
             check_change(accepted, spec)?;
@@ -77,6 +82,14 @@ impl Cluster {
         let (flags, settings) =
             directives::resolve(&spec.config, memory.map(|bytes| bytes as u64), goal.is_durable)?;
         goal.patience = settings.cluster_node_timeout.div_ceil(1000);
+        if spec.hibernated == Some(true) {
+            // The members that are to be stopped still run with the spec in force.
+            ensure!(
+                [spec].into_iter().chain(accepted).all(saves_data),
+                "spec.hibernated: the data would be lost; it takes storage, with appendonly or save \
+                 already in force"
+            );
+        }
         Ok(Cluster {
             goal,
             image: spec.image.clone(),
@@ -87,6 +100,12 @@ impl Cluster {
             settings,
         })
     }
+}
+
+fn saves_data(spec: &Spec) -> bool {
+    spec.storage.is_some()
+        && directives::resolve(&spec.config, None, true)
+            .is_ok_and(|(_, settings)| settings.appendonly || !settings.save.is_empty())
 }
 
 /// The name goes into those of Services and hosts, which may have 63 characters.
@@ -153,6 +172,21 @@ mod tests {
         let durable = Cluster::new(&durable, None).unwrap();
         assert!(!durable.goal.reopens_lost_slots && durable.settings.appendonly);
         assert_eq!(durable.settings.maxmemory, 768 << 20);
+    }
+
+    #[test]
+    fn a_cluster_that_would_lose_its_data_does_not_hibernate() {
+        let stored = |rest| spec(&format!("{{shards: 1, storage: {{size: 1Gi}}, {rest}}}"));
+        let (asleep, unsaved) = (stored("hibernated: true"), "config: {appendonly: no, save: ''}");
+        assert_eq!(Cluster::new(&asleep, None).unwrap().goal.mode, Mode::Hibernated);
+        for (new, old) in [
+            (spec("{shards: 1, hibernated: true}"), None),
+            (stored("hibernated: true, config: {appendonly: no, save: ''}"), None),
+            (asleep, Some(stored(unsaved))),
+        ] {
+            let error = Cluster::new(&new, old.as_ref()).unwrap_err();
+            assert!(error.to_string().starts_with("spec.hibernated:"), "{error}");
+        }
     }
 
     #[test]

@@ -58,6 +58,37 @@ impl Flags {
         if self.0.contains_key(name) { self } else { self.with(name, value) }
     }
 
+    /// The reverse of `arguments`. Directives that this operator does not know are left out.
+    pub fn parse(arguments: &[String]) -> Flags {
+        let mut flags = Flags::default();
+        for line in arguments.chunk_by(|_, next| !next.starts_with("--")) {
+            if let Some(Ok(directive)) = line[0].strip_prefix("--").map(Directive::find) {
+                flags.0.entry(directive.name()).or_default().push(line[1..].into());
+            }
+        }
+        flags
+    }
+
+    /// The directives here that a running node can be given.
+    pub fn live_names(&self) -> impl Iterator<Item = &'static str> {
+        self.0.keys().copied().filter(|name| self.has_config_command() && is_live(name))
+    }
+
+    /// These flags, with the live directives of `earlier` in place of their own. A member needs no
+    /// restart if that is what it was started with.
+    pub fn with_live_of(mut self, earlier: &Flags) -> Flags {
+        if self.has_config_command() {
+            self.0.retain(|name, _| !is_live(name));
+            self.0.extend(earlier.0.clone().into_iter().filter(|(name, _)| is_live(name)));
+        }
+        self
+    }
+
+    fn has_config_command(&self) -> bool {
+        let mut renames = self.0.get("rename-command").into_iter().flatten();
+        !renames.any(|line| line.first().is_some_and(|name| name.eq_ignore_ascii_case("config")))
+    }
+
     pub fn arguments(&self) -> Vec<String> {
         let lines =
             self.0.iter().flat_map(|(name, lines)| lines.iter().map(move |line| (name, line)));
@@ -65,6 +96,15 @@ impl Flags {
             .flat_map(|(name, line)| [format!("--{name}")].into_iter().chain(line.iter().cloned()))
             .collect()
     }
+}
+
+/// `appendonly` decides which files a node loads. Its container may restart with the flags that it
+/// first had, and would then load stale ones. `maxclients` is fitted to the limit on open files only
+/// at start.
+fn is_live(name: &str) -> bool {
+    !matches!(name, "appendonly" | "maxclients")
+        && !MANAGED.contains(&name)
+        && Directive::find(name).is_ok_and(|directive| directive.change() == Change::Live)
 }
 
 pub fn resolve(
@@ -184,6 +224,36 @@ mod tests {
         ] {
             let error = settings(yaml).unwrap_err();
             assert!(error.starts_with(start), "{error}");
+        }
+    }
+
+    #[test]
+    fn only_directives_that_cannot_change_live_call_for_a_restart() {
+        let flags = |yaml| resolve(&serde_saphyr::from_str(yaml).unwrap(), None, true).unwrap().0;
+        let hidden = |rest| format!("{{rename-command: CONFIG secret, {rest}}}");
+        for (old, new, restarts) in [
+            (
+                "{timeout: 1, save: '', user: [a on, b on]}",
+                "{maxmemory: 1gb, user: [a on, b on]}",
+                false,
+            ),
+            ("{}", "{tcp-backlog: 5}", true),
+            ("{}", "{appendonly: no}", true),
+            (&hidden("timeout: 1"), &hidden("timeout: 2"), true),
+        ] {
+            let started = flags(old).arguments();
+            let due = flags(new).with_live_of(&Flags::parse(&started)).arguments();
+            assert_eq!(due != started, restarts, "{old} to {new}");
+        }
+    }
+
+    #[test]
+    fn every_live_directive_can_be_set_to_its_default() {
+        let defaults = Settings::default();
+        for directive in Directive::all().filter(|directive| is_live(directive.name())) {
+            let value = directive.get(&defaults);
+            let pair = (directive.name().as_bytes(), value.as_bytes());
+            assert_eq!(directive.get(&defaults.config_set([pair], false).unwrap()), value);
         }
     }
 

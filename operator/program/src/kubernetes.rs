@@ -18,7 +18,6 @@ use kube::runtime::controller::{Action, Config, Controller, Error};
 use kube::runtime::events::Recorder;
 use kube::runtime::watcher;
 use kube::{Api, Client, ResourceExt};
-use slotwise_planner::Phase;
 use tracing::level_filters::LevelFilter;
 
 use crate::reconcile::reconcile;
@@ -121,6 +120,5 @@ async fn pass(operator: &Operator, namespace: &str, name: &str) -> Result<Action
     let verdict =
         reconcile(&mut Kubernetes::new(operator, api, resource), spec, generation, &mut status)
             .await?;
-    let is_idle = matches!(verdict.phase, Phase::Ready | Phase::Blocked);
-    Ok(Action::requeue(if is_idle { WHILE_IDLE } else { WHILE_BUSY }))
+    Ok(Action::requeue(if verdict.phase.is_idle() { WHILE_IDLE } else { WHILE_BUSY }))
 }

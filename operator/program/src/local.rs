@@ -11,13 +11,14 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use slotwise_planner::{MemberId, Phase};
+use slotwise_planner::MemberId;
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::cluster::Cluster;
 use crate::reconcile::{Platform, reconcile};
 use crate::resource::Status;
 use folder::Folder;
+use manifest::Request;
 use platform::Local;
 use terminal::say;
 
@@ -39,7 +40,7 @@ pub struct Options {
 
 pub async fn run(options: Options) -> Result<()> {
     let in_file = || options.file.display().to_string();
-    let (name, spec) = manifest::read(&options.file).with_context(in_file)?;
+    let Request { name, spec, .. } = manifest::read(&options.file).with_context(in_file)?;
     let cluster = Cluster::new(&spec, None).with_context(in_file)?;
     let path = options.dir.clone().unwrap_or_else(|| Path::new(".slotwise").join(&name));
     let (folder, mut status) = Folder::open(&path, &name)?;
@@ -81,11 +82,12 @@ async fn keep_running(
 ) -> Result<()> {
     let mut has_greeted = false;
     loop {
-        let spec = manifest::read(&options.file).and_then(|(name, spec)| {
+        let spec = manifest::read(&options.file).and_then(|Request { name, spec, restart }| {
             ensure!(
                 name == local.name(),
                 "metadata.name: cannot be changed while the cluster runs"
             );
+            local.request_restart(restart);
             Ok(spec)
         });
         let verdict = reconcile(local, spec, None, status).await?;
@@ -101,8 +103,7 @@ async fn keep_running(
                 path.display()
             ));
         }
-        let is_idle = matches!(verdict.phase, Phase::Ready | Phase::Blocked);
-        tokio::time::sleep(if is_idle { WHILE_IDLE } else { WHILE_BUSY }).await;
+        tokio::time::sleep(if verdict.phase.is_idle() { WHILE_IDLE } else { WHILE_BUSY }).await;
     }
 }
 

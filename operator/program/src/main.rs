@@ -7,6 +7,7 @@ mod local;
 mod node;
 mod reconcile;
 mod resource;
+mod tuning;
 
 use std::io::Write;
 use std::process::ExitCode;

@@ -1,6 +1,6 @@
 //! A connection to one node, over RESP, with a deadline on each call.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
@@ -85,6 +85,7 @@ impl Node {
                 used: number(field(&info, "used_memory"))?,
                 limit: Some(number(field(&info, "maxmemory"))?).filter(|&limit| limit > 0),
             },
+            drift: BTreeMap::new(),
             exports,
             move_failure,
             keys_in_open_slots,
@@ -96,6 +97,27 @@ impl Node {
     pub async fn tell(&mut self, command: &Command) -> Result<()> {
         let words = command.words();
         self.call(&words).await.map(drop).with_context(|| words[..2].join(" "))
+    }
+
+    /// Gives `None` if the node refuses, as one does whose CONFIG is renamed.
+    pub async fn directives(
+        &mut self,
+        names: &BTreeSet<&str>,
+    ) -> Result<Option<BTreeMap<String, String>>> {
+        let words: Vec<&str> = ["CONFIG", "GET"].into_iter().chain(names.iter().copied()).collect();
+        if names.is_empty() {
+            return Ok(None);
+        }
+        let reply = self.ask(&words).await?;
+        let pair =
+            |[name, value]: &[Value; 2]| Some((name.as_str()?.into(), value.as_str()?.into()));
+        Ok(reply.as_items().map(|items| items.as_chunks().0.iter().filter_map(pair).collect()))
+    }
+
+    pub async fn configure(&mut self, directives: &BTreeMap<String, String>) -> Result<()> {
+        let mut words = vec!["CONFIG", "SET"];
+        words.extend(directives.iter().flat_map(|(name, value)| [name.as_str(), value]));
+        self.call(&words).await.map(drop)
     }
 
     /// The bytes in each slot of the node that has any.

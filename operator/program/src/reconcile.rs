@@ -11,8 +11,10 @@ use slotwise_planner::{
 };
 
 use crate::cluster::Cluster;
+use crate::directives::Flags;
 use crate::node::{Node, Target};
 use crate::resource::{Spec, Status};
+use crate::tuning::Tuning;
 
 /// A member as its platform sees it, before it has been asked anything.
 pub struct Sighting {
@@ -21,12 +23,15 @@ pub struct Sighting {
     pub host: Option<String>,
     pub zone: Option<String>,
     pub is_outdated: bool,
+    pub started_with: Flags,
 }
 
 pub struct Sightings {
     /// The members that have a process.
     pub members: BTreeMap<MemberId, Sighting>,
     pub volumes: BTreeMap<MemberId, Volume>,
+    /// The flags that all members would be started with now.
+    pub flags: Flags,
 }
 
 /// Where the members of one cluster run.
@@ -35,7 +40,7 @@ pub trait Platform {
     const IS_ALWAYS_DURABLE: bool;
 
     fn name(&self) -> &str;
-    /// Sees to whatever surrounds the members, and lists what there is of them.
+    /// Sees to whatever surrounds the members, unless the cluster is paused, and lists what there is of them.
     async fn survey(&mut self, cluster: &Cluster, record: &Record) -> Result<Sightings>;
     async fn start(&mut self, cluster: &Cluster, member: MemberId, shard: ShardId) -> Result<()>;
     async fn stop(&mut self, member: MemberId) -> Result<()>;
@@ -116,17 +121,25 @@ impl<P: Platform> Pass<'_, P> {
             Err(error) => return blocked("InvalidSpec", error),
         };
         cluster.goal.is_durable |= P::IS_ALWAYS_DURABLE;
-        let (mut world, mut nodes) = match self.platform.survey(&cluster, &self.status.record).await
-        {
-            Ok(sightings) => observe(self.platform.name(), sightings).await,
+        let sightings = match self.platform.survey(&cluster, &self.status.record).await {
+            Ok(sightings) => sightings,
             Err(error) => return blocked("PlatformError", error),
         };
+        let in_spec = sightings.flags.live_names().map(String::from).collect();
+        let tuning = match Tuning::new(&sightings.flags, &self.status.record.tuned) {
+            Ok(tuning) => tuning,
+            Err(error) => return blocked("InvalidSpec", error),
+        };
+        let (mut world, mut nodes) = observe(self.platform.name(), sightings, &tuning).await;
 
         let mut plan = slotwise_planner::plan(&cluster.goal, &self.status.record, &world);
         if !plan.to_weigh.is_empty() {
             weigh(&plan.to_weigh, &mut world, &mut nodes).await;
             plan = slotwise_planner::plan(&cluster.goal, &self.status.record, &world);
         }
+        // In a cluster that is ready, every member has been seen without the directives that left.
+        plan.record.tuned =
+            if plan.verdict.phase == Phase::Ready { in_spec } else { tuning.into_names() };
         self.status.record = plan.record.clone();
         self.note_progress(&plan).await;
         if !plan.steps.is_empty() {
@@ -173,6 +186,7 @@ impl<P: Platform> Pass<'_, P> {
                 Step::Start(_) => self.platform.start(cluster, member, shard(&member)).await,
                 Step::Stop(_) => self.platform.stop(member).await,
                 Step::Tell(_, command) => async { node?.tell(command).await }.await,
+                Step::Configure(_, directives) => async { node?.configure(directives).await }.await,
                 Step::MoveKeys { slot, to, .. } => {
                     async { node?.move_keys(*slot, *to).await }.await
                 }
@@ -190,10 +204,19 @@ impl<P: Platform> Pass<'_, P> {
 }
 
 /// Asks all members at once, so that those that hang cost one deadline between them.
-async fn observe(name: &str, sightings: Sightings) -> (World, BTreeMap<MemberId, Node>) {
-    let ask = |(id, Sighting { target, host, zone, is_outdated })| async move {
+async fn observe(
+    name: &str,
+    sightings: Sightings,
+    tuning: &Tuning,
+) -> (World, BTreeMap<MemberId, Node>) {
+    let ask = |(id, Sighting { target, host, zone, is_outdated, started_with })| async move {
+        let question = |target| async move {
+            let (mut node, mut report) = Node::observe(&target).await?;
+            report.drift = tuning.drift(&mut node, &started_with).await?;
+            anyhow::Ok((node, report))
+        };
         let (node, process) = match target {
-            Ok(target) => match Node::observe(&target).await {
+            Ok(target) => match question(target).await {
                 Ok((node, report)) => (Some(node), Process::Answering(Box::new(report))),
                 Err(error) => (None, Process::Silent(error.to_string())),
             },

@@ -61,7 +61,7 @@ pub struct Spec {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub storage: Option<Storage>,
 
-    /// Directives of redis.conf. A change replaces the members one by one, replicas first.
+    /// Directives of redis.conf. Those that can change live do. Others replace the members one by one.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     #[schemars(schema_with = "any_values")]
     pub config: BTreeMap<String, Value>,
@@ -70,6 +70,14 @@ pub struct Spec {
     /// By default that is done without storage and not with it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub reopen_lost_slots: Option<bool>,
+
+    /// While it is true, the operator reports on the cluster and changes nothing.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub paused: Option<bool>,
+
+    /// While it is true, no member runs and the volumes are kept. It needs storage.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub hibernated: Option<bool>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -122,6 +130,9 @@ pub enum WhenDeleted {
     Retain,
     Delete,
 }
+
+/// On the resource, a new value has every member replaced. On a pod, the value that it started under.
+pub const RESTART_ANNOTATION: &str = "slotwise.dev/restart";
 
 pub const FIXED: &str = "cannot be changed on an existing cluster";
 

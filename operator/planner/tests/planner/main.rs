@@ -1,5 +1,6 @@
 //! The planner's decisions, each as a short story. Member n starts in shard n modulo the shards.
 
+mod maintenance;
 mod model;
 mod scaling;
 
@@ -167,11 +168,7 @@ fn an_update_takes_replicas_first_and_keeps_the_data_without_volumes() {
     model.goal.is_durable = false;
     model.outdated.extend(0..6);
     assert_eq!((model.settle().phase, model.keys()), (Phase::Ready, 30));
-    let stopped = model
-        .taken
-        .iter()
-        .filter_map(|step| if let Step::Stop(id) = step { Some(id.0) } else { None });
-    assert_eq!(stopped.collect::<Vec<_>>(), [1, 3, 5, 0, 2, 4]);
+    assert_eq!(model.stopped(), [1, 3, 5, 0, 2, 4]);
 }
 
 #[test]

@@ -12,6 +12,7 @@ pub struct Node {
     pub primary: Option<usize>,
     pub keys: u64,
     pub epoch: u64,
+    pub drift: BTreeMap<String, String>,
     /// The address at which it knows each other node.
     pub known: BTreeMap<usize, SocketAddr>,
 }
@@ -43,6 +44,7 @@ impl Model {
                 is_durable: true,
                 reopens_lost_slots: false,
                 patience: 15,
+                mode: Mode::Running,
             },
             record: Record::default(),
             nodes: Vec::new(),
@@ -106,6 +108,11 @@ impl Model {
 
     pub fn has_told(&self, is_wanted: impl Fn(&Command) -> bool) -> bool {
         self.taken.iter().any(|step| matches!(step, Step::Tell(_, command) if is_wanted(command)))
+    }
+
+    pub fn stopped(&self) -> Vec<u32> {
+        let stopped = |step: &Step| if let Step::Stop(id) = step { Some(id.0) } else { None };
+        self.taken.iter().filter_map(stopped).collect()
     }
 
     pub fn settle(&mut self) -> Verdict {
@@ -173,6 +180,7 @@ impl Model {
             offset: keys,
             keys,
             memory: self.memory,
+            drift: node.drift.clone(),
             exports: Vec::new(),
             move_failure: None,
             keys_in_open_slots: BTreeMap::new(),
@@ -205,6 +213,7 @@ impl Model {
                 let mut staying = self.record.staying().map(|(other, _)| self.volumes[&other.0]);
                 assert!(staying.all(|other| !self.nodes[other].known.contains_key(&id)));
             }
+            Step::Configure(MemberId(member), _) => self.node(member).drift.clear(),
             Step::MoveKeys { .. } => unreachable!("no slot is open"),
             Step::Tell(MemberId(member), command) => self.obey(member, command),
         }

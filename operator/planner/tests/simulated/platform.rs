@@ -229,6 +229,7 @@ impl Platform {
             offset: if status.complete || primary.is_none() { status.offset } else { 0 },
             keys: self.sim.contents(node).visible.len() as u64,
             memory: Memory::default(),
+            drift: BTreeMap::new(),
             exports: self.mover.exports(node),
             move_failure: None,
             keys_in_open_slots: BTreeMap::new(),
@@ -248,6 +249,7 @@ impl Platform {
                 assert!(!self.pods.contains_key(member), "{member:?} still has a pod");
                 self.machines.remove(member);
             }
+            Step::Configure(..) => unreachable!("no directive differs"),
             Step::MoveKeys { .. } => unreachable!("no slot is open"),
             Step::Tell(member, command) => self.tell(self.machines[member], command),
         }

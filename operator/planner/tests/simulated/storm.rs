@@ -6,7 +6,7 @@
 use std::collections::BTreeSet;
 
 use slotwise_cluster::Millis;
-use slotwise_planner::{Goal, Phase, Record, Verdict, plan};
+use slotwise_planner::{Goal, Mode, Phase, Record, Verdict, plan};
 use slotwise_slot::{Slot, SlotSet};
 
 use crate::mover::owned;
@@ -42,6 +42,7 @@ impl Storm {
             // Nothing is ever lost, so to reopen slots would be a mistake that must be free to show.
             reopens_lost_slots: true,
             patience: NODE_TIMEOUT / 1000,
+            mode: Mode::Running,
         };
         let (record, tally) = Default::default();
         Storm { seed, platform, goal, record, tally, is_verbose: false, is_hasty: false }

@@ -15,7 +15,7 @@ use kube::{Api, Resource, ResourceExt};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
-use slotwise_planner::{MemberId, Process, Record, Role, ShardId, Volume};
+use slotwise_planner::{MemberId, Mode, Process, Record, Role, ShardId, Volume};
 
 use super::owner::{CLUSTER_LABEL, Owner, ROLE_LABEL, SHARD_LABEL, role_label};
 use super::pod::{self, CLIENT_PORT, Template};
@@ -23,7 +23,7 @@ use super::{Operator, claim, secret, services};
 use crate::cluster::Cluster;
 use crate::node::Target;
 use crate::reconcile::{Platform, Sighting, Sightings};
-use crate::resource::{RedisCluster, Status, Storage};
+use crate::resource::{RESTART_ANNOTATION, RedisCluster, Status, Storage};
 
 const LONGEST_EVENT: usize = 1024;
 
@@ -198,7 +198,8 @@ impl<'a> Kubernetes<'a> {
     }
 
     fn template<'b>(&'b self, cluster: &'b Cluster) -> Template<'b> {
-        Template { owner: &self.owner, cluster, options: &self.operator.options }
+        let restart = self.resource.annotations().get(RESTART_ANNOTATION);
+        Template { owner: &self.owner, cluster, options: &self.operator.options, restart }
     }
 }
 
@@ -211,33 +212,45 @@ impl Platform for Kubernetes<'_> {
 
     async fn survey(&mut self, cluster: &Cluster, record: &Record) -> Result<Sightings> {
         self.pods = self.list_by_member().await?;
-        self.keep_services().await?;
-        let password = self.keep_password().await?;
-        if let Some(storage) = &cluster.storage {
+        if cluster.storage.is_some() {
             self.claims = self.list_by_member().await?;
-            self.keep_claims(storage, record).await?;
         }
+        let is_paused = cluster.goal.mode == Mode::Paused;
+        let password = if is_paused {
+            let secret = self.get::<Secret>(&self.owner.secret_name()).await?;
+            secret.as_ref().map(secret::password).transpose()?
+        } else {
+            self.keep_services().await?;
+            let password = self.keep_password().await?;
+            if let Some(storage) = &cluster.storage {
+                self.keep_claims(storage, record).await?;
+            }
+            Some(password)
+        };
 
         let mut sightings = BTreeMap::new();
         for (&member, pod) in &self.pods {
-            let is_ours = self.owner.owns(&pod.metadata) || self.adopt_if_orphaned(pod).await?;
+            let is_ours =
+                self.owner.owns(&pod.metadata) || !is_paused && self.adopt_if_orphaned(pod).await?;
             let address = if is_ours { pod::address(pod) } else { Err(Process::Stopping) };
             let target = address.map(|ip| Target {
                 address: (ip, CLIENT_PORT).into(),
                 identity: self.owner.identity(),
                 hostname: self.owner.hostname(member),
-                password: Some(password.clone()),
+                password: password.clone(),
             });
             let host = pod.spec.as_ref().and_then(|spec| spec.node_name.clone());
             let is_outdated = self.template(cluster).is_outdated(member, pod);
             let zone = pod.labels().get(pod::ZONE_TOPOLOGY).cloned();
-            sightings.insert(member, Sighting { target, host, zone, is_outdated });
+            let started_with = pod::started_with(pod);
+            sightings.insert(member, Sighting { target, host, zone, is_outdated, started_with });
         }
         let volumes = self.claims.iter().map(|(&member, claim)| {
             let is_going = claim.metadata.deletion_timestamp.is_some();
             (member, if is_going { Volume::Deleting } else { Volume::Kept })
         });
-        Ok(Sightings { members: sightings, volumes: volumes.collect() })
+        let flags = self.template(cluster).flags();
+        Ok(Sightings { members: sightings, volumes: volumes.collect(), flags })
     }
 
     async fn start(&mut self, cluster: &Cluster, member: MemberId, shard: ShardId) -> Result<()> {

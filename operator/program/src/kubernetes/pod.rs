@@ -1,5 +1,8 @@
 //! A member's Pod: how it is built, and what its status tells.
 
+#[cfg(test)]
+mod tests;
+
 use std::net::IpAddr;
 
 use k8s_openapi::api::core::v1::{Pod, PodStatus};
@@ -10,6 +13,8 @@ use slotwise_planner::{MemberId, Process, ShardId};
 use super::owner::{CLUSTER_LABEL, Owner, SHARD_LABEL};
 use super::{Options, secret};
 use crate::cluster::{Cluster, Quantities};
+use crate::directives::Flags;
+use crate::resource::RESTART_ANNOTATION;
 
 pub const CLIENT_PORT: u16 = 6379;
 const BUS_PORT: u16 = CLIENT_PORT + 10000;
@@ -28,11 +33,13 @@ pub struct Template<'a> {
     pub owner: &'a Owner,
     pub cluster: &'a Cluster,
     pub options: &'a Options,
+    /// The resource's request for a restart.
+    pub restart: Option<&'a String>,
 }
 
 impl Template<'_> {
     pub fn build(&self, member: MemberId, shard: ShardId) -> Pod {
-        let mut spec = self.spec(member);
+        let mut spec = self.spec(member, self.flags());
         let revision = fingerprint(&spec);
         // A member may change shards without a restart, so this is no part of the revision.
         spec["affinity"] = self.affinity(shard);
@@ -44,14 +51,24 @@ impl Template<'_> {
         };
         pod.labels_mut().insert(SHARD_LABEL.into(), shard.to_string());
         pod.annotations_mut().insert(REVISION.into(), revision);
+        pod.annotations_mut()
+            .extend(self.restart.map(|value| (RESTART_ANNOTATION.into(), value.clone())));
         pod
     }
 
     pub fn is_outdated(&self, member: MemberId, pod: &Pod) -> bool {
-        pod.annotations().get(REVISION) != Some(&fingerprint(&self.spec(member)))
+        let due = self.spec(member, self.flags().with_live_of(&started_with(pod)));
+        pod.annotations().get(REVISION) != Some(&fingerprint(&due))
+            || self.restart.is_some() && pod.annotations().get(RESTART_ANNOTATION) != self.restart
     }
 
-    fn spec(&self, member: MemberId) -> Value {
+    /// Those that do not depend on the member.
+    pub fn flags(&self) -> Flags {
+        let flags = self.cluster.flags.clone();
+        if self.cluster.storage.is_some() { flags } else { flags.with_default("save", "") }
+    }
+
+    fn spec(&self, member: MemberId, flags: Flags) -> Value {
         let name = member.name(&self.owner.name);
         let data = match self.cluster.storage {
             Some(_) => json!({"name": "data", "persistentVolumeClaim": {"claimName": name}}),
@@ -81,12 +98,12 @@ impl Template<'_> {
                 "whenUnsatisfiable": "ScheduleAnyway",
                 "labelSelector": {"matchLabels": self.owner.selector()},
             }],
-            "containers": [self.container(member)],
+            "containers": [self.container(member, flags)],
             "volumes": [data, {"name": "auth", "secret": {"secretName": self.owner.secret_name()}}],
         })
     }
 
-    fn container(&self, member: MemberId) -> Value {
+    fn container(&self, member: MemberId, flags: Flags) -> Value {
         let quantities = |quantities: &Quantities| -> Value {
             quantities.iter().map(|(&name, quantity)| (name, quantity.to_string())).collect()
         };
@@ -102,7 +119,7 @@ impl Template<'_> {
             "name": CONTAINER,
             "image": self.cluster.image.as_ref().unwrap_or(&self.options.node_image),
             "command": ["slotwise-node"],
-            "args": self.arguments(member),
+            "args": self.arguments(member, flags),
             "env": [{"name": "POD_IP", "valueFrom": {"fieldRef": {"fieldPath": "status.podIP"}}}],
             "ports": [
                 {"name": "redis", "containerPort": CLIENT_PORT},
@@ -129,9 +146,9 @@ impl Template<'_> {
         })
     }
 
-    fn arguments(&self, member: MemberId) -> Vec<String> {
+    fn arguments(&self, member: MemberId, flags: Flags) -> Vec<String> {
         let password_file = format!("{SECRET_FOLDER}/{}", secret::KEY);
-        let mut flags = (self.cluster.flags.clone())
+        let flags = flags
             .with("port", CLIENT_PORT)
             .with("http-port", HTTP_PORT)
             .with("dir", DATA_FOLDER)
@@ -139,9 +156,6 @@ impl Template<'_> {
             .with("masterauth-file", &password_file)
             .with("cluster-identity", self.owner.identity())
             .with("cluster-announce-hostname", self.owner.hostname(member));
-        if self.cluster.storage.is_none() {
-            flags = flags.with_default("save", "");
-        }
         // Kubernetes expands `$(NAME)`, which is wanted for the address alone.
         let escaped = flags.arguments().into_iter().map(|argument| argument.replace('$', "$$"));
         escaped.chain(["--cluster-announce-ip".into(), "$(POD_IP)".into()]).collect()
@@ -158,6 +172,13 @@ impl Template<'_> {
         });
         json!({"podAntiAffinity": {"preferredDuringSchedulingIgnoredDuringExecution": apart}})
     }
+}
+
+pub fn started_with(pod: &Pod) -> Flags {
+    let containers = pod.spec.iter().flat_map(|spec| &spec.containers);
+    let ours = containers.filter(|container| container.name == CONTAINER);
+    let arguments = ours.flat_map(|container| container.args.iter().flatten());
+    Flags::parse(&arguments.map(|argument| argument.replace("$$", "$")).collect::<Vec<_>>())
 }
 
 /// FNV-1a. The standard hasher may change with Rust, which would replace every pod.

@@ -11,7 +11,7 @@ use serde::de::{DeserializeOwned, IgnoredAny};
 use serde_json::Value;
 
 use crate::cluster::check_name;
-use crate::resource::{RedisCluster, Spec};
+use crate::resource::{RESTART_ANNOTATION, RedisCluster, Spec};
 
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
@@ -26,8 +26,15 @@ struct Manifest {
     _status: IgnoredAny,
 }
 
-/// The cluster's name and its spec. Other kinds of object in the file are passed over.
-pub fn read(path: &Path) -> Result<(String, Spec)> {
+/// What the file asks for.
+pub struct Request {
+    pub name: String,
+    pub spec: Spec,
+    pub restart: Option<String>,
+}
+
+/// Other kinds of object in the file are passed over.
+pub fn read(path: &Path) -> Result<Request> {
     let text = decode(fs::read(path)?)?;
     let kind = RedisCluster::kind(&());
     let mut documents: Vec<Value> = parse(&text)?;
@@ -52,7 +59,8 @@ pub fn read(path: &Path) -> Result<(String, Spec)> {
     );
     let name = manifest.metadata.name.unwrap_or_default();
     check_name(&name)?;
-    Ok((name, manifest.spec))
+    let restart = manifest.metadata.annotations.unwrap_or_default().remove(RESTART_ANNOTATION);
+    Ok(Request { name, spec: manifest.spec, restart })
 }
 
 fn parse<T: DeserializeOwned>(text: &str) -> Result<Vec<T>> {

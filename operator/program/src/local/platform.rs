@@ -13,6 +13,7 @@ use super::process::{LOG, NodeProcess};
 use super::terminal::say;
 use super::{check_port, terminal};
 use crate::cluster::Cluster;
+use crate::directives::Flags;
 use crate::node::Target;
 use crate::reconcile::{Platform, Sighting, Sightings};
 use crate::resource::Status;
@@ -23,7 +24,9 @@ const TIME_FOR_ELECTION: Duration = Duration::from_secs(15);
 
 struct Instance {
     process: NodeProcess,
-    arguments: Vec<String>,
+    flags: Flags,
+    /// The request for a restart that it was started under.
+    restart: Option<String>,
     role: Option<Role>,
     life: Life,
 }
@@ -39,6 +42,7 @@ pub struct Local {
     folder: Folder,
     first_port: u16,
     program: PathBuf,
+    restart: Option<String>,
     instances: BTreeMap<MemberId, Instance>,
 }
 
@@ -50,7 +54,11 @@ impl Local {
             "{} is missing; it belongs beside the operator",
             program.display()
         );
-        Ok(Local { name, folder, first_port, program, instances: BTreeMap::new() })
+        Ok(Local { name, folder, first_port, program, restart: None, instances: BTreeMap::new() })
+    }
+
+    pub fn request_restart(&mut self, request: Option<String>) {
+        self.restart = request;
     }
 
     /// Replicas go first, so that no primary finds one to hand over to.
@@ -81,7 +89,7 @@ impl Local {
         self.folder.of_member(&member.name(&self.name)).join(LOG)
     }
 
-    fn arguments(&self, cluster: &Cluster, member: MemberId) -> Vec<String> {
+    fn flags(&self, cluster: &Cluster, member: MemberId) -> Flags {
         let address = self.address(member);
         (cluster.flags.clone())
             .with("bind", address.ip())
@@ -89,7 +97,6 @@ impl Local {
             .with("cluster-announce-ip", address.ip())
             .with("cluster-identity", self.folder.identity())
             .with("pidfile", "node.pid")
-            .arguments()
     }
 
     /// Notes the members that have died, and lets go of those that may be started again.
@@ -148,25 +155,29 @@ impl Platform for Local {
                     Err(Process::Waiting("it has ended and will be started again".into()))
                 }
             };
-            let is_outdated = instance.arguments != self.arguments(cluster, member);
-            (member, Sighting { target, host: None, zone: None, is_outdated })
+            let started_with = instance.flags.clone();
+            let due = self.flags(cluster, member).with_live_of(&started_with);
+            let is_outdated =
+                due != started_with || self.restart.is_some() && instance.restart != self.restart;
+            (member, Sighting { target, host: None, zone: None, is_outdated, started_with })
         };
         Ok(Sightings {
             members: self.instances.iter().map(sight).collect(),
             volumes: self.folder.volumes()?,
+            flags: cluster.flags.clone(),
         })
     }
 
     async fn start(&mut self, cluster: &Cluster, member: MemberId, _: ShardId) -> Result<()> {
         check_port(self.first_port, member)?;
-        let arguments = self.arguments(cluster, member);
+        let (flags, restart) = (self.flags(cluster, member), self.restart.clone());
         let process = NodeProcess::spawn(
             &self.program,
-            &arguments,
+            &flags.arguments(),
             &self.folder.of_member(&member.name(&self.name)),
         )?;
         self.instances
-            .insert(member, Instance { process, arguments, role: None, life: Life::Running });
+            .insert(member, Instance { process, flags, restart, role: None, life: Life::Running });
         Ok(())
     }
 

@@ -15,7 +15,7 @@ pub struct Status {
     /// The generation of the spec that this status answers.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub observed_generation: Option<i64>,
-    /// Creating, Ready, Updating, Scaling, Recovering, or Blocked when the operator needs the user to act.
+    /// Creating, Ready, Updating, Scaling, Recovering, Paused, Hibernated, or Blocked when the operator needs the user to act.
     #[serde(default)]
     pub phase: String,
     /// What the operator is doing or waiting for.
@@ -115,7 +115,7 @@ impl Status {
         };
         let conditions = [
             ("Ready", verdict.is_ready),
-            ("Progressing", !matches!(verdict.phase, Phase::Ready | Phase::Blocked)),
+            ("Progressing", !verdict.phase.is_idle()),
             ("Degraded", matches!(verdict.phase, Phase::Recovering | Phase::Blocked)),
         ];
         self.conditions = conditions.map(condition).into();

@@ -1,0 +1,76 @@
+//! Which edits replace a pod, and what is read from its status.
+
+use tracing::level_filters::LevelFilter;
+
+use super::*;
+
+const MEMBER: MemberId = MemberId(0);
+
+fn with_template<T>(spec: &str, restart: Option<&str>, action: impl FnOnce(Template) -> T) -> T {
+    action(Template {
+        owner: &Owner { namespace: "shop".into(), name: "demo".into(), uid: "1".into() },
+        cluster: &Cluster::new(&serde_saphyr::from_str(spec).unwrap(), None).unwrap(),
+        options: &Options {
+            node_image: "slotwise:1".into(),
+            node_pull_secrets: vec!["registry".into()],
+            log_json: false,
+            log_level: LevelFilter::INFO,
+        },
+        restart: restart.map(String::from).as_ref(),
+    })
+}
+
+fn build(spec: &str, restart: Option<&str>) -> Pod {
+    with_template(spec, restart, |template| template.build(MEMBER, ShardId(0)))
+}
+
+fn is_outdated(pod: &Pod, spec: &str, restart: Option<&str>) -> bool {
+    with_template(spec, restart, |template| template.is_outdated(MEMBER, pod))
+}
+
+/// If these change, upgrading the operator replaces every pod of every cluster.
+#[test]
+fn the_revision_of_an_unchanged_spec_is_fixed() {
+    let stored = "{shards: 3, storage: {size: 1Gi}, resources: {limits: {memory: 256Mi}}, \
+                  config: {maxmemory-policy: noeviction}}";
+    let revisions =
+        ["shards: 3", stored].map(|spec| build(spec, None).annotations()[REVISION].clone());
+    assert_eq!(revisions, ["111d45c96c1e00d2", "2c824d021e3302d5"]);
+}
+
+#[test]
+fn a_pod_is_replaced_only_for_what_cannot_change_while_it_runs() {
+    let user = "user: 'ann on >a$$b'";
+    let pod = build(&format!("{{shards: 3, config: {{timeout: 5, {user}}}}}"), None);
+    for (rest, is_replaced) in [
+        (format!("config: {{timeout: 5, {user}}}"), false),
+        (format!("config: {{save: 60 1, {user}}}, replicasPerShard: 2, paused: true"), false),
+        ("config: {timeout: 5}".into(), true),
+        (format!("config: {{timeout: 5, {user}}}, image: other"), true),
+        (format!("config: {{timeout: 5, {user}}}, resources: {{limits: {{memory: 1Gi}}}}"), true),
+    ] {
+        assert_eq!(
+            is_outdated(&pod, &format!("{{shards: 3, {rest}}}"), None),
+            is_replaced,
+            "{rest}"
+        );
+    }
+}
+
+#[test]
+fn each_new_request_for_a_restart_replaces_a_pod_and_withdrawing_it_does_not() {
+    let spec = "shards: 3";
+    assert!(is_outdated(&build(spec, None), spec, Some("1")));
+    let pod = build(spec, Some("1"));
+    let outcomes = [Some("1"), Some("2"), None].map(|request| is_outdated(&pod, spec, request));
+    assert_eq!(outcomes, [false, true, false]);
+}
+
+#[test]
+fn an_evicted_pod_has_ended_and_one_that_is_terminating_may_still_run() {
+    let state = |pod| address(&serde_json::from_value(pod).unwrap());
+    let evicted = json!({"status": {"phase": "Failed", "reason": "Evicted"}});
+    assert!(matches!(state(evicted), Err(Process::Ended)));
+    let terminating = json!({"metadata": {"deletionTimestamp": "2026-01-01T00:00:00Z"}});
+    assert!(matches!(state(terminating), Err(Process::Stopping)));
+}
