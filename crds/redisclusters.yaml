@@ -203,7 +203,7 @@ spec:
                 x-kubernetes-preserve-unknown-fields: true
               conditions:
                 default: []
-                description: Ready, Progressing and Degraded.
+                description: Ready, Progressing, Degraded and AtRisk.
                 items:
                   description: >-
                     Condition contains details for one aspect of the current state of this API

@@ -2,7 +2,26 @@
 
 use crate::draft::Draft;
 use crate::survey::Survey;
-use crate::{Command, Phase, Process, Step, Verdict, Volume};
+use crate::{Command, Phase, Process, Stage, Standing, Step, Verdict, Volume};
+
+/// Seconds. It is longer than any platform lets a member take over stopping.
+const LONGEST_STOP: u64 = 180;
+
+/// A member on a dead host stays stopping for as long as the host is away. It leaves, so that a new
+/// one takes its place, but only while others serve every slot.
+pub(crate) fn give_up_on_stranded(survey: &Survey, draft: &mut Draft) {
+    for (member, place) in survey.record.staying() {
+        let process = survey.world.members.get(&member).map(|member| &member.process);
+        if matches!(process, Some(Process::Stopping))
+            && survey.record.stage == Stage::Serving
+            && draft.has_lasted(format!("stopping/{}", member.0), LONGEST_STOP)
+            && survey.is_covered
+            && !place.node.as_ref().is_some_and(|node| survey.is_claimant(node))
+        {
+            draft.record.set_standing(member, Standing::Leaving);
+        }
+    }
+}
 
 /// Needs a cluster that is whole without them, or one that has never had slots. Gives a verdict
 /// while one is being forgotten, since until then it could be handed a shard.

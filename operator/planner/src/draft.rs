@@ -32,9 +32,13 @@ impl Draft {
 
     /// Whether every plan has asked about this trouble for more than `rounds` times the patience.
     pub fn has_outlasted(&mut self, trouble: String, rounds: u64) -> bool {
+        self.has_lasted(trouble, rounds * self.patience)
+    }
+
+    pub fn has_lasted(&mut self, trouble: String, seconds: u64) -> bool {
         let since = self.earlier_waits.get(&trouble).map_or(self.now, |&since| since.min(self.now));
         self.record.waits.insert(trouble, since);
-        self.now - since > rounds * self.patience
+        self.now - since > seconds
     }
 
     pub fn finish(
@@ -44,6 +48,6 @@ impl Draft {
         progress: Option<Progress>,
     ) -> Plan {
         let Draft { record, steps, to_weigh, .. } = self;
-        Plan { record, steps, verdict, roles, progress, to_weigh }
+        Plan { record, steps, verdict, roles, progress, risks: None, to_weigh }
     }
 }

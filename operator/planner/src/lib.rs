@@ -19,8 +19,11 @@ mod progress;
 mod record;
 mod recovery;
 mod replicas;
+mod risk;
 mod rollout;
+mod spread;
 mod step;
+mod succession;
 mod survey;
 mod tuning;
 mod view;
@@ -32,6 +35,7 @@ use draft::Draft;
 pub use health::{Phase, Verdict};
 pub use progress::Progress;
 pub use record::{MemberId, Move, Place, Record, Scaling, ShardId, Stage, Standing};
+pub use risk::Risk;
 pub use step::{Command, SlotState, Step};
 use survey::Survey;
 pub use view::{MalformedView, NodeId, Peer, View};
@@ -82,6 +86,8 @@ pub struct Plan {
     /// The role of each member of which anything is known.
     pub roles: BTreeMap<MemberId, Role>,
     pub progress: Option<Progress>,
+    /// They are judged only while the cluster is whole.
+    pub risks: Option<Vec<Risk>>,
     /// No move starts until the planner is asked again, with the weights in these members' reports.
     pub to_weigh: BTreeSet<MemberId>,
 }
@@ -128,7 +134,8 @@ fn run(goal: &Goal, mut record: Record, world: &World) -> Plan {
     };
     let scaling = draft.record.scaling.as_ref().or(record.scaling.as_ref());
     let progress = scaling.map(|scaling| Progress::of(scaling, world));
-    draft.finish(verdict, survey.roles(), progress)
+    let risks = verdict.is_ready.then(|| risk::assess(&survey));
+    Plan { risks, ..draft.finish(verdict, survey.roles(), progress) }
 }
 
 /// Gives `None` if the cluster is whole.
@@ -138,7 +145,9 @@ fn repair(goal: &Goal, survey: &Survey, draft: &mut Draft) -> Option<Verdict> {
     draft.steps.extend(membership::forget_ghosts(survey));
     replicas::lend_to_orphans(goal, survey, draft);
     moves::cancel_exposed(survey, draft);
-    recovery::recover(goal, survey, draft)
+    departure::give_up_on_stranded(survey, draft);
+    succession::succeed_stopped(survey, draft)
+        .or_else(|| recovery::recover(goal, survey, draft))
         .or_else(|| open_slots::close(survey, draft))
         .or_else(|| health::unsettled(survey))
 }
@@ -156,7 +165,10 @@ fn change(goal: &Goal, survey: &Survey, draft: &mut Draft) -> Verdict {
     };
     match is_calm.then(&mut prepare).flatten() {
         Some(verdict) if verdict.phase != Phase::Blocked => verdict,
-        blocked => (moves::advance(survey, draft).or(blocked))
-            .unwrap_or_else(|| health::settled(goal, survey)),
+        blocked => moves::advance(survey, draft).or(blocked).unwrap_or_else(|| {
+            let verdict = health::settled(goal, survey);
+            let is_quiet = is_calm && verdict.phase == Phase::Ready;
+            is_quiet.then(|| spread::spread(survey, draft)).flatten().unwrap_or(verdict)
+        }),
     }
 }

@@ -94,7 +94,7 @@ fn recover_shard(
 }
 
 /// Whether a majority of the primaries that the replica knows are there to vote.
-fn can_be_elected(survey: &Survey, replica: Live) -> bool {
+pub(crate) fn can_be_elected(survey: &Survey, replica: Live) -> bool {
     let primaries = || replica.report.view.nodes().filter(|peer| peer.has_slots());
     let voters = primaries().filter(|peer| !peer.is_unreachable && !survey.is_retired(&peer.id));
     2 * voters.count() > primaries().count()

@@ -57,6 +57,8 @@ pub struct Report {
     pub is_serving: bool,
     /// Whether, as a replica, it has its primary's data and follows its stream.
     pub is_synced: bool,
+    /// Whether, as a replica, it has been in sync at any time since its process started.
+    pub has_followed: bool,
     pub offset: u64,
     pub keys: u64,
     pub memory: Memory,
@@ -108,6 +110,13 @@ impl Report {
 impl World {
     pub(crate) fn has_trace_of(&self, member: MemberId) -> bool {
         self.members.contains_key(&member) || self.volumes.contains_key(&member)
+    }
+
+    /// Whether the platform vouches that the member does not run. Silence is no proof, and neither
+    /// is a request to stop, which a host that is cut off has not heard.
+    pub(crate) fn has_stopped(&self, member: MemberId) -> bool {
+        let process = self.members.get(&member).map(|member| &member.process);
+        matches!(process, None | Some(Process::Waiting(_) | Process::Ended))
     }
 
     pub(crate) fn nearness(&self, one: MemberId, other: MemberId) -> Nearness {

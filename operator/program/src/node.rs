@@ -76,6 +76,7 @@ impl Node {
             view,
             is_serving: field(&cluster, "cluster_state") == "ok",
             is_synced: field(&info, "master_link_status") == "up",
+            has_followed: field(&info, "master_link_down_since_seconds") != "-1",
             offset: number(field(
                 &info,
                 if is_replica { "slave_repl_offset" } else { "master_repl_offset" },

@@ -141,6 +141,7 @@ impl<P: Platform> Pass<'_, P> {
         plan.record.tuned =
             if plan.verdict.phase == Phase::Ready { in_spec } else { tuning.into_names() };
         self.status.record = plan.record.clone();
+        plan.risks.iter().for_each(|risks| self.status.show_risks(risks));
         self.note_progress(&plan).await;
         if !plan.steps.is_empty() {
             self.save().await?;

@@ -1,7 +1,9 @@
 //! The planner's decisions, each as a short story. Member n starts in shard n modulo the shards.
 
+mod disasters;
 mod maintenance;
 mod model;
+mod placement;
 mod scaling;
 
 use std::collections::BTreeSet;

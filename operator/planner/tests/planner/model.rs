@@ -28,6 +28,12 @@ pub struct Model {
     pub outdated: BTreeSet<u32>,
     /// Members that are shown in this state, whatever they do.
     pub shown_as: BTreeMap<u32, Process>,
+    /// Member n is on host n/2 unless it is here.
+    pub hosts: BTreeMap<u32, u32>,
+    /// With a number, the hosts take turns among that many zones.
+    pub zones: Option<u32>,
+    /// Replicas that have not been in sync since they started.
+    pub restarted: BTreeSet<u32>,
     pub taken: Vec<Step>,
     pub now: u64,
     pub memory: Memory,
@@ -52,6 +58,9 @@ impl Model {
             running: BTreeMap::new(),
             outdated: BTreeSet::new(),
             shown_as: BTreeMap::new(),
+            hosts: BTreeMap::new(),
+            zones: None,
+            restarted: BTreeSet::new(),
             taken: Vec::new(),
             now: 0,
             memory: Memory::default(),
@@ -140,6 +149,33 @@ impl Model {
         None
     }
 
+    pub fn host(&self, member: u32) -> u32 {
+        self.hosts.get(&member).copied().unwrap_or(member / 2)
+    }
+
+    pub fn primaries(&self) -> Vec<u32> {
+        let has_slots = |member: &u32| !self.nodes[self.volumes[member]].slots.is_empty();
+        self.volumes.keys().copied().filter(has_slots).collect()
+    }
+
+    pub fn risks(&self) -> Vec<Risk> {
+        plan(&self.goal, &self.record, &self.world()).risks.unwrap()
+    }
+
+    /// The others lose touch with it, and the platform shows it in this state.
+    pub fn cut_off(&mut self, member: u32, shown_as: Process) {
+        self.starts += 1;
+        self.running.insert(member, ([127, 0, 0, 1], self.starts).into());
+        self.shown_as.insert(member, shown_as);
+    }
+
+    /// Plans now, and again after this many seconds.
+    pub fn settle_after(&mut self, seconds: u64) -> Verdict {
+        self.settle();
+        self.now += seconds;
+        self.settle()
+    }
+
     fn node_at(&self, address: SocketAddr) -> Option<usize> {
         self.running.iter().find(|(_, at)| **at == address).map(|(member, _)| self.volumes[member])
     }
@@ -149,9 +185,10 @@ impl Model {
             let answer =
                 || Process::Answering(Box::new(self.report(self.volumes[&member], address)));
             let process = self.shown_as.get(&member).cloned().unwrap_or_else(answer);
-            let (host, is_outdated) =
-                (Some(format!("host-{}", member / 2)), self.outdated.contains(&member));
-            (MemberId(member), Member { process, host, zone: None, is_outdated })
+            let (host, is_outdated) = (self.host(member), self.outdated.contains(&member));
+            let zone = self.zones.map(|zones| format!("zone-{}", host % zones));
+            let host = Some(format!("host-{host}"));
+            (MemberId(member), Member { process, host, zone, is_outdated })
         };
         let volumes = self.volumes.keys().map(|&member| (MemberId(member), Volume::Kept));
         let members = self.running.iter().map(member).collect();
@@ -177,6 +214,7 @@ impl Model {
             view,
             is_serving: true,
             is_synced: node.primary.is_some(),
+            has_followed: !self.restarted.iter().any(|member| self.volumes[member] == id),
             offset: keys,
             keys,
             memory: self.memory,

@@ -1,6 +1,7 @@
 //! The planner against real cluster cores, under random edits, losses and operator restarts.
 //! `SEEDS=0..5000` runs other seeds, and a single one prints every plan.
 
+mod disasters;
 mod mover;
 mod platform;
 mod storm;

@@ -1,6 +1,6 @@
 //! Pods and volumes as a platform for the planner, on simulated machines.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 
 use slotwise_cluster::{self as core, Epoch, FailoverMode, Millis, Random};
@@ -32,6 +32,8 @@ pub struct Platform {
     pub sim: Sim,
     pub random: Random,
     pub mover: Mover,
+    /// Members that the operator cannot reach.
+    pub hidden: BTreeSet<MemberId>,
     /// No pod that is made before this time is scheduled until then.
     pub full_until: Millis,
     is_durable: bool,
@@ -40,6 +42,8 @@ pub struct Platform {
     machines: BTreeMap<MemberId, Node>,
     /// The slots that have been given keys.
     filled: SlotSet,
+    /// The nodes that have been in sync since they started.
+    followers: BTreeSet<Node>,
 }
 
 impl Platform {
@@ -48,11 +52,13 @@ impl Platform {
             sim: Sim::new(seed),
             random: Random::from_seed(!seed),
             mover: Mover::default(),
+            hidden: BTreeSet::new(),
             full_until: 0,
             is_durable,
             pods: BTreeMap::new(),
             machines: BTreeMap::new(),
             filled: SlotSet::new(),
+            followers: BTreeSet::new(),
         }
     }
 
@@ -74,6 +80,9 @@ impl Platform {
         for _ in 0..span.div_ceil(TICK) {
             self.sim.run_for(span.min(TICK));
             self.mover.tick(&mut self.sim, NODE_TIMEOUT);
+            let sim = &self.sim;
+            self.followers.retain(|&node| sim.is_running(node));
+            self.followers.extend(sim.running().filter(|&node| sim.replication(node).link_up));
             self.tend_pods();
         }
         let copies = self.machines.values().map(|&node| self.sim.contents(node));
@@ -138,6 +147,12 @@ impl Platform {
         self.sim.kill(node);
         self.mover.forget(node);
         let until = self.sim.now() + self.random.below(2 * NODE_TIMEOUT);
+        self.set_state(member, State::Waiting { until });
+    }
+
+    /// The host loses power, and the pod cannot run again before this time.
+    pub fn power_off_until(&mut self, member: MemberId, until: Millis) {
+        self.sim.power_off(self.machines[&member]);
         self.set_state(member, State::Waiting { until });
     }
 
@@ -207,7 +222,9 @@ impl Platform {
             let process = match state {
                 State::Waiting { .. } => Process::Waiting("pending".into()),
                 State::Stopping => Process::Stopping,
-                State::Running if self.one_in(300) => Process::Silent("timed out".into()),
+                State::Running if self.one_in(300) || self.hidden.contains(&id) => {
+                    Process::Silent("timed out".into())
+                }
                 State::Running => Process::Answering(Box::new(self.report(self.machines[&id]))),
             };
             let host = Some(format!("host-{}", id.0 % 4));
@@ -226,6 +243,7 @@ impl Platform {
             view: lines.join("\n").parse().unwrap(),
             is_serving: cluster.is_ok(),
             is_synced: status.link_up && status.following == primary,
+            has_followed: status.link_up || self.followers.contains(&node),
             offset: if status.complete || primary.is_none() { status.offset } else { 0 },
             keys: self.sim.contents(node).visible.len() as u64,
             memory: Memory::default(),

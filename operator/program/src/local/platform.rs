@@ -159,7 +159,8 @@ impl Platform for Local {
             let due = self.flags(cluster, member).with_live_of(&started_with);
             let is_outdated =
                 due != started_with || self.restart.is_some() && instance.restart != self.restart;
-            (member, Sighting { target, host: None, zone: None, is_outdated, started_with })
+            let host = Some("localhost".into());
+            (member, Sighting { target, host, zone: None, is_outdated, started_with })
         };
         Ok(Sightings {
             members: self.instances.iter().map(sight).collect(),

@@ -4,7 +4,7 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
 use k8s_openapi::jiff::Timestamp;
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Deserialize, Serialize};
-use slotwise_planner::{Phase, Progress, Record, Verdict};
+use slotwise_planner::{Phase, Progress, Record, Risk, Verdict};
 
 use super::Spec;
 
@@ -21,7 +21,7 @@ pub struct Status {
     /// What the operator is doing or waiting for.
     #[serde(default)]
     pub message: String,
-    /// Ready, Progressing and Degraded.
+    /// Ready, Progressing, Degraded and AtRisk.
     #[serde(default)]
     #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["type"]))]
     pub conditions: Vec<Condition>,
@@ -98,26 +98,39 @@ impl Status {
         self.message.clone_from(&verdict.message);
         self.shards = self.record.shards.values().filter(|slots| !slots.is_empty()).count() as i32;
 
-        let now = Timestamp::from_second(Timestamp::now().as_second()).unwrap_or_default();
-        let condition = |(name, holds): (&str, bool)| {
-            let status = if holds { "True" } else { "False" };
-            let unchanged =
-                self.conditions.iter().find(|old| old.type_ == name && old.status == status);
-            Condition {
-                type_: name.into(),
-                status: status.into(),
-                reason: verdict.reason.into(),
-                message: verdict.message.clone(),
-                observed_generation: generation,
-                last_transition_time: unchanged
-                    .map_or(Time(now), |old| old.last_transition_time.clone()),
-            }
-        };
-        let conditions = [
+        for (name, holds) in [
             ("Ready", verdict.is_ready),
             ("Progressing", !verdict.phase.is_idle()),
             ("Degraded", matches!(verdict.phase, Phase::Recovering | Phase::Blocked)),
-        ];
-        self.conditions = conditions.map(condition).into();
+        ] {
+            self.set_condition(name, holds, verdict.reason, verdict.message.clone());
+        }
+        self.conditions.iter_mut().for_each(|condition| condition.observed_generation = generation);
+    }
+
+    pub fn show_risks(&mut self, risks: &[Risk]) {
+        let messages: Vec<&str> = risks.iter().map(|risk| risk.message.as_str()).collect();
+        let reason = risks.first().map_or("Spread", |risk| risk.reason);
+        self.set_condition("AtRisk", !risks.is_empty(), reason, messages.join("; "));
+    }
+
+    fn set_condition(&mut self, name: &str, holds: bool, reason: &str, message: String) {
+        let status = if holds { "True" } else { "False" };
+        let now = Timestamp::from_second(Timestamp::now().as_second()).unwrap_or_default();
+        let old = self.conditions.iter_mut().find(|old| old.type_ == name);
+        let unchanged = old.as_ref().filter(|old| old.status == status);
+        let condition = Condition {
+            type_: name.into(),
+            status: status.into(),
+            reason: reason.into(),
+            message,
+            observed_generation: self.observed_generation,
+            last_transition_time: unchanged
+                .map_or(Time(now), |old| old.last_transition_time.clone()),
+        };
+        match old {
+            Some(old) => *old = condition,
+            None => self.conditions.push(condition),
+        }
     }
 }
