@@ -53,8 +53,9 @@ bench:
 	cargo build --release --locked --bin slotwise-node --bin slotwise-bench
 	"$(TARGET)/release/slotwise-bench" $(if $(AGAINST),--against "$(AGAINST)") $(ARGS)
 
-# Writes the CRD and the chart's copy of it from the types.
+# Writes the CRD, the chart's copy of it and its reference page from the types.
 crds:
 	cargo build --package slotwise-operator
 	"$(TARGET)/debug/slotwise-operator" crd >crds/redisclusters.yaml
 	cp crds/redisclusters.yaml charts/slotwise/crds/
+	"$(TARGET)/debug/slotwise-operator" crd --reference >docs/resource.md

@@ -54,6 +54,71 @@ spec:
                 description: While it is true, the operator reports on the cluster and changes nothing.
                 nullable: true
                 type: boolean
+              pod:
+                description: >-
+                  Where the members' pods run and what they carry. A change replaces them one by
+                  one.
+                nullable: true
+                properties:
+                  affinity:
+                    description: As in a pod's spec. The rules that keep a shard's members apart are added to it.
+                    type: object
+                    x-kubernetes-preserve-unknown-fields: true
+                  annotations:
+                    additionalProperties:
+                      type: string
+                    description: Annotations besides the operator's own.
+                    type: object
+                  imagePullSecrets:
+                    description: Secrets for pulling images, besides those that the operator was given.
+                    items:
+                      properties:
+                        name:
+                          description: A Secret in the cluster's namespace.
+                          type: string
+                      required:
+                      - name
+                      type: object
+                    type: array
+                  labels:
+                    additionalProperties:
+                      type: string
+                    description: Labels besides the operator's own.
+                    type: object
+                  nodeSelector:
+                    additionalProperties:
+                      type: string
+                    description: Labels that a host must have.
+                    type: object
+                  priorityClassName:
+                    description: The name of a PriorityClass.
+                    nullable: true
+                    type: string
+                  requireSeparate:
+                    description: |-
+                      Makes it a requirement, and not a preference, that a shard's members are on different hosts,
+                      or also in different zones. A member for which there is no such place stays pending.
+                    enum:
+                    - Hosts
+                    - Zones
+                    - null
+                    nullable: true
+                    type: string
+                  sidecars:
+                    description: >-
+                      Containers that run beside the node. They may mount the volumes `data` and
+                      `auth`.
+                    items:
+                      type: object
+                      x-kubernetes-preserve-unknown-fields: true
+                    type: array
+                  tolerations:
+                    description: As in a pod's spec.
+                    items:
+                      type: object
+                      x-kubernetes-preserve-unknown-fields: true
+                    type: array
+                type: object
               reopenLostSlots:
                 description: |-
                   Whether to serve slots again, empty, when every copy of their data is gone.

@@ -8,7 +8,7 @@ use slotwise_planner::{Goal, Mode};
 use slotwise_settings::Settings;
 
 use crate::directives::{self, Flags};
-use crate::resource::{Amounts, FIXED, Quantity, Spec, Storage};
+use crate::resource::{Amounts, FIXED, PodSettings, Quantity, Spec, Storage};
 
 const MEBIBYTE: f64 = (1 << 20) as f64;
 const LEAST_MEMORY: f64 = 32.0 * MEBIBYTE;
@@ -23,6 +23,7 @@ pub struct Cluster {
     pub requests: Quantities,
     pub limits: Quantities,
     pub storage: Option<Storage>,
+    pub pod: PodSettings,
     /// What every member is given, besides what its platform adds.
     pub flags: Flags,
     /// What those flags amount to.
@@ -61,6 +62,9 @@ impl Cluster {
             );
         }
 
+        let pod = spec.pod.clone().unwrap_or_default();
+        pod.check()?;
+
         let resources = spec.resources.clone().unwrap_or_default();
         let requests = quantities("requests", resources.requests)?;
         let limits = quantities("limits", resources.limits)?;
@@ -96,6 +100,7 @@ impl Cluster {
             requests,
             limits,
             storage: spec.storage.clone(),
+            pod,
             flags,
             settings,
         })

@@ -22,7 +22,11 @@ enum Command {
     /// Look after every RedisCluster in Kubernetes
     Run(kubernetes::Options),
     /// Print the CustomResourceDefinition
-    Crd,
+    Crd {
+        /// Print its fields as a Markdown page instead
+        #[arg(long)]
+        reference: bool,
+    },
     /// Run the RedisCluster in a file as local processes, until Ctrl-C
     Local(local::Options),
 }
@@ -31,7 +35,7 @@ enum Command {
 async fn main() -> ExitCode {
     let outcome = match Command::parse() {
         Command::Run(options) => kubernetes::run(options).await,
-        Command::Crd => print_definition(),
+        Command::Crd { reference } => print_definition(reference),
         Command::Local(options) => local::run(options).await,
     };
     if let Err(error) = &outcome {
@@ -41,6 +45,7 @@ async fn main() -> ExitCode {
     ExitCode::SUCCESS
 }
 
-fn print_definition() -> Result<()> {
-    Ok(std::io::stdout().write_all(resource::definition()?.as_bytes())?)
+fn print_definition(as_reference: bool) -> Result<()> {
+    let text = if as_reference { resource::reference()? } else { resource::definition()? };
+    Ok(std::io::stdout().write_all(text.as_bytes())?)
 }

@@ -1,6 +1,8 @@
 //! The RedisCluster resource as users write it. The doc comments become the schema's descriptions.
 
+mod pod;
 mod quantity;
+mod reference;
 mod status;
 
 use std::collections::BTreeMap;
@@ -10,7 +12,9 @@ use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+pub use pod::{PodSettings, Separation};
 pub use quantity::Quantity;
+pub use reference::reference;
 pub use status::Status;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, CustomResource, KubeSchema)]
@@ -65,6 +69,10 @@ pub struct Spec {
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     #[schemars(schema_with = "any_values")]
     pub config: BTreeMap<String, Value>,
+
+    /// Where the members' pods run and what they carry. A change replaces them one by one.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub pod: Option<PodSettings>,
 
     /// Whether to serve slots again, empty, when every copy of their data is gone.
     /// By default that is done without storage and not with it.

@@ -27,6 +27,13 @@ fn the_committed_definitions_match_the_types() {
 }
 
 #[test]
+fn the_committed_reference_matches_the_types() {
+    let output = Command::new(OPERATOR).args(["crd", "--reference"]).output().unwrap();
+    let page = fs::read(concat!(env!("CARGO_MANIFEST_DIR"), "/../../docs/resource.md")).unwrap();
+    assert!(page == output.stdout, "docs/resource.md is stale; run `make crds`");
+}
+
+#[test]
 fn a_wrong_manifest_gets_a_message_that_names_the_field() {
     for (spec, expected) in [
         ("  shards: 0", "demo.yaml: spec.shards: must be between 1 and 1000, not 0"),
@@ -44,6 +51,27 @@ fn a_wrong_manifest_gets_a_message_that_names_the_field() {
         (
             "  shards: 3\n  config: {maxmemory-polcy: x}",
             "spec.config.maxmemory-polcy: unknown directive 'maxmemory-polcy'; did you mean 'maxmemory-policy'?",
+        ),
+        (
+            "  shards: 3\n  pod: {labels: {slotwise.dev/role: x}}",
+            "spec.pod.labels: the operator manages",
+        ),
+        ("  shards: 3\n  pod: {affinity: [1]}", "spec.pod.affinity: invalid type"),
+        (
+            "  shards: 3\n  pod: {tolerations: [{kye: a}]}",
+            "spec.pod.tolerations[0].kye: unknown field",
+        ),
+        (
+            "  shards: 3\n  pod: {sidecars: [{name: a}]}",
+            "spec.pod.sidecars[0]: needs a name and an image",
+        ),
+        (
+            "  shards: 3\n  pod: {sidecars: [{name: node, image: a}]}",
+            "another container is named 'node'",
+        ),
+        (
+            "  shards: 3\n  pod: {sidecars: [{name: a, image: a, env: [{name: A, valeu: b}]}]}",
+            "spec.pod.sidecars[0].env[0].valeu: unknown field",
         ),
         (
             "  shards: 3\n  config: {timeout: soon}",

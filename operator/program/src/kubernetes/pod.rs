@@ -1,5 +1,6 @@
 //! A member's Pod: how it is built, and what its status tells.
 
+mod settings;
 #[cfg(test)]
 mod tests;
 
@@ -10,16 +11,16 @@ use kube::ResourceExt;
 use serde_json::{Value, json};
 use slotwise_planner::{MemberId, Process, ShardId};
 
-use super::owner::{CLUSTER_LABEL, Owner, SHARD_LABEL};
+use super::owner::{Owner, SHARD_LABEL};
 use super::{Options, secret};
 use crate::cluster::{Cluster, Quantities};
 use crate::directives::Flags;
-use crate::resource::RESTART_ANNOTATION;
+use crate::resource::{PodSettings, RESTART_ANNOTATION};
 
 pub const CLIENT_PORT: u16 = 6379;
 const BUS_PORT: u16 = CLIENT_PORT + 10000;
 const HTTP_PORT: u16 = 8080;
-const CONTAINER: &str = "node";
+const CONTAINER: &str = PodSettings::NODE;
 const DATA_FOLDER: &str = "/data";
 const SECRET_FOLDER: &str = "/etc/slotwise/auth";
 const NONROOT: u32 = 65532;
@@ -40,15 +41,17 @@ pub struct Template<'a> {
 impl Template<'_> {
     pub fn build(&self, member: MemberId, shard: ShardId) -> Pod {
         let mut spec = self.spec(member, self.flags());
-        let revision = fingerprint(&spec);
-        // A member may change shards without a restart, so this is no part of the revision.
-        spec["affinity"] = self.affinity(shard);
+        let revision = self.revision(spec.clone());
+        // A member may change shards without a restart, so its shard is no part of the revision.
+        settings::apply(&self.cluster.pod, &self.owner.name, shard, &mut spec);
         let spec = serde_json::from_value(spec).expect("the template is a pod's spec");
         let mut pod = Pod {
             metadata: self.owner.metadata(member.name(&self.owner.name)),
             spec,
             status: None,
         };
+        pod.labels_mut().extend(self.cluster.pod.labels.clone());
+        pod.annotations_mut().extend(self.cluster.pod.annotations.clone());
         pod.labels_mut().insert(SHARD_LABEL.into(), shard.to_string());
         pod.annotations_mut().insert(REVISION.into(), revision);
         pod.annotations_mut()
@@ -58,8 +61,16 @@ impl Template<'_> {
 
     pub fn is_outdated(&self, member: MemberId, pod: &Pod) -> bool {
         let due = self.spec(member, self.flags().with_live_of(&started_with(pod)));
-        pod.annotations().get(REVISION) != Some(&fingerprint(&due))
+        pod.annotations().get(REVISION) != Some(&self.revision(due))
             || self.restart.is_some() && pod.annotations().get(RESTART_ANNOTATION) != self.restart
+    }
+
+    /// Settings that are left out add nothing to it, so new kinds of setting replace no pod.
+    fn revision(&self, mut spec: Value) -> String {
+        if self.cluster.pod != PodSettings::default() {
+            spec["settings"] = json!(self.cluster.pod);
+        }
+        fingerprint(&spec)
     }
 
     /// Those that do not depend on the member.
@@ -159,18 +170,6 @@ impl Template<'_> {
         // Kubernetes expands `$(NAME)`, which is wanted for the address alone.
         let escaped = flags.arguments().into_iter().map(|argument| argument.replace('$', "$$"));
         escaped.chain(["--cluster-announce-ip".into(), "$(POD_IP)".into()]).collect()
-    }
-
-    /// Preferred and not required, so that a cluster still runs on one machine.
-    fn affinity(&self, shard: ShardId) -> Value {
-        let labels = json!({CLUSTER_LABEL: self.owner.name, SHARD_LABEL: shard.to_string()});
-        let apart = [(100, HOST_TOPOLOGY), (50, ZONE_TOPOLOGY)].map(|(weight, topology)| {
-            json!({
-                "weight": weight,
-                "podAffinityTerm": {"topologyKey": topology, "labelSelector": {"matchLabels": labels}},
-            })
-        });
-        json!({"podAntiAffinity": {"preferredDuringSchedulingIgnoredDuringExecution": apart}})
     }
 }
 

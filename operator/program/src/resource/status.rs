@@ -69,7 +69,7 @@ impl From<Progress> for Moves {
     }
 }
 
-fn any_object(_: &mut SchemaGenerator) -> Schema {
+pub fn any_object(_: &mut SchemaGenerator) -> Schema {
     json_schema!({"type": "object", "x-kubernetes-preserve-unknown-fields": true})
 }
 

@@ -58,6 +58,41 @@ fn a_pod_is_replaced_only_for_what_cannot_change_while_it_runs() {
 }
 
 #[test]
+fn every_setting_reaches_the_pod_beside_what_the_operator_needs() {
+    let own_rule = "{podAntiAffinity: {requiredDuringSchedulingIgnoredDuringExecution: [{topologyKey: rack}]}}";
+    let affinity = format!("affinity: {own_rule}");
+    let required = "/spec/affinity/podAntiAffinity/requiredDuringSchedulingIgnoredDuringExecution";
+    let plain = build("shards: 3", None);
+    assert!(!is_outdated(&plain, "{shards: 3, pod: {labels: {}}}", None));
+    for (setting, path, expected) in [
+        ("nodeSelector: {disk: fast}", "/spec/nodeSelector/disk", "fast"),
+        ("tolerations: [{key: cache, operator: Exists}]", "/spec/tolerations/0/key", "cache"),
+        ("priorityClassName: high", "/spec/priorityClassName", "high"),
+        ("imagePullSecrets: [{name: mine}]", "/spec/imagePullSecrets/1/name", "mine"),
+        ("labels: {team: shop}", "/metadata/labels/team", "shop"),
+        ("annotations: {note: hello}", "/metadata/annotations/note", "hello"),
+        ("sidecars: [{name: exporter, image: x}]", "/spec/containers/1/name", "exporter"),
+        (&affinity, &format!("{required}/0/topologyKey"), "rack"),
+        (
+            &format!("{affinity}, requireSeparate: Hosts"),
+            &format!("{required}/1/topologyKey"),
+            HOST_TOPOLOGY,
+        ),
+        ("requireSeparate: Zones", &format!("{required}/1/topologyKey"), ZONE_TOPOLOGY),
+    ] {
+        let spec = format!("{{shards: 3, pod: {{{setting}}}}}");
+        let pod = build(&spec, None);
+        assert!(is_outdated(&plain, &spec, None) && is_outdated(&pod, "shards: 3", None));
+        assert!(!is_outdated(&pod, &spec, None));
+        let pod = json!(pod);
+        assert_eq!(pod.pointer(path), Some(&json!(expected)), "{setting}");
+        let rules = &pod["spec"]["affinity"]["podAntiAffinity"];
+        let term = &rules["preferredDuringSchedulingIgnoredDuringExecution"][0]["podAffinityTerm"];
+        assert_eq!(term["labelSelector"]["matchLabels"][SHARD_LABEL], "0");
+    }
+}
+
+#[test]
 fn each_new_request_for_a_restart_replaces_a_pod_and_withdrawing_it_does_not() {
     let spec = "shards: 3";
     assert!(is_outdated(&build(spec, None), spec, Some("1")));
