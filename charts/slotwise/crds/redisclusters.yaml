@@ -42,6 +42,12 @@ spec:
                   Directives of redis.conf. Those that can change live do. Others replace the
                   members one by one.
                 type: object
+              disruptionBudget:
+                description: |-
+                  Whether the operator keeps a PodDisruptionBudget that lets one member be evicted at a time.
+                  By default it does.
+                nullable: true
+                type: boolean
               hibernated:
                 description: While it is true, no member runs and the volumes are kept. It needs storage.
                 nullable: true

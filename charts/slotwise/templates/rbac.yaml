@@ -30,6 +30,13 @@ rules:
   - apiGroups: [""]
     resources: [secrets]
     verbs: [get, create]
+  # To move primaries off cordoned hosts.
+  - apiGroups: [""]
+    resources: [nodes]
+    verbs: [list]
+  - apiGroups: [policy]
+    resources: [poddisruptionbudgets]
+    verbs: [get, create, patch, delete]
   - apiGroups: [events.k8s.io]
     resources: [events]
     verbs: [create, patch]

@@ -1,5 +1,6 @@
 //! The operator on real Kubernetes. All tests share one kind cluster and take turns on it.
 
+mod drains;
 mod kubernetes;
 mod lifecycle;
 mod manifests;

@@ -6,6 +6,7 @@
 mod balance;
 mod departure;
 mod draft;
+mod evacuation;
 mod follow;
 mod formation;
 mod health;
@@ -149,6 +150,7 @@ fn repair(goal: &Goal, survey: &Survey, draft: &mut Draft) -> Option<Verdict> {
     succession::succeed_stopped(survey, draft)
         .or_else(|| recovery::recover(goal, survey, draft))
         .or_else(|| open_slots::close(survey, draft))
+        .or_else(|| evacuation::evacuate(survey, draft))
         .or_else(|| health::unsettled(survey))
 }
 

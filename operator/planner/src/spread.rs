@@ -16,6 +16,7 @@ pub(crate) fn spread(survey: &Survey, draft: &mut Draft) -> Option<Verdict> {
     let place = |live: Live| &survey.world.members[&live.member];
     let mut handovers: Vec<(Live, Live)> = (survey.owners())
         .flat_map(|owner| survey.replicas_of(&owner.node.id).map(move |heir| (owner, heir)))
+        .filter(|&(_, heir)| !place(heir).is_cordoned)
         .collect();
     let heir = next_heir(survey, &handovers, |member| member.zone.as_deref()).or_else(|| {
         // Hosts are evened out within each zone, lest the two aims undo each other.

@@ -30,6 +30,8 @@ pub struct Member {
     /// The machine that it runs on.
     pub host: Option<String>,
     pub zone: Option<String>,
+    /// Whether its host is about to be drained.
+    pub is_cordoned: bool,
     /// Whether it was started from an earlier spec.
     pub is_outdated: bool,
 }

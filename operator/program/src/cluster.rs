@@ -24,6 +24,7 @@ pub struct Cluster {
     pub limits: Quantities,
     pub storage: Option<Storage>,
     pub pod: PodSettings,
+    pub has_budget: bool,
     /// What every member is given, besides what its platform adds.
     pub flags: Flags,
     /// What those flags amount to.
@@ -101,6 +102,7 @@ impl Cluster {
             limits,
             storage: spec.storage.clone(),
             pod,
+            has_budget: spec.disruption_budget.unwrap_or(true),
             flags,
             settings,
         })

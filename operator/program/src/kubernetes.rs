@@ -1,5 +1,6 @@
 //! The controller: watches RedisClusters and their pods, and runs a pass when either changes.
 
+mod budget;
 mod claim;
 mod owner;
 mod platform;

@@ -22,6 +22,7 @@ pub struct Sighting {
     pub target: Result<Target, Process>,
     pub host: Option<String>,
     pub zone: Option<String>,
+    pub is_cordoned: bool,
     pub is_outdated: bool,
     pub started_with: Flags,
 }
@@ -210,7 +211,7 @@ async fn observe(
     sightings: Sightings,
     tuning: &Tuning,
 ) -> (World, BTreeMap<MemberId, Node>) {
-    let ask = |(id, Sighting { target, host, zone, is_outdated, started_with })| async move {
+    let ask = |(id, Sighting { target, host, zone, is_cordoned, is_outdated, started_with })| async move {
         let question = |target| async move {
             let (mut node, mut report) = Node::observe(&target).await?;
             report.drift = tuning.drift(&mut node, &started_with).await?;
@@ -223,7 +224,10 @@ async fn observe(
             },
             Err(process) => (None, process),
         };
-        ((id, Member { process, host, zone, is_outdated }), node.map(|node| (id, node)))
+        (
+            (id, Member { process, host, zone, is_cordoned, is_outdated }),
+            node.map(|node| (id, node)),
+        )
     };
     let (members, nodes): (_, Vec<_>) =
         join_all(sightings.members.into_iter().map(ask)).await.into_iter().unzip();

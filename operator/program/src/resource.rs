@@ -74,6 +74,11 @@ pub struct Spec {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub pod: Option<PodSettings>,
 
+    /// Whether the operator keeps a PodDisruptionBudget that lets one member be evicted at a time.
+    /// By default it does.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub disruption_budget: Option<bool>,
+
     /// Whether to serve slots again, empty, when every copy of their data is gone.
     /// By default that is done without storage and not with it.
     #[serde(skip_serializing_if = "Option::is_none")]

@@ -30,6 +30,7 @@ pub struct Model {
     pub shown_as: BTreeMap<u32, Process>,
     /// Member n is on host n/2 unless it is here.
     pub hosts: BTreeMap<u32, u32>,
+    pub cordoned_hosts: BTreeSet<u32>,
     /// With a number, the hosts take turns among that many zones.
     pub zones: Option<u32>,
     /// Replicas that have not been in sync since they started.
@@ -59,6 +60,7 @@ impl Model {
             outdated: BTreeSet::new(),
             shown_as: BTreeMap::new(),
             hosts: BTreeMap::new(),
+            cordoned_hosts: BTreeSet::new(),
             zones: None,
             restarted: BTreeSet::new(),
             taken: Vec::new(),
@@ -187,8 +189,9 @@ impl Model {
             let process = self.shown_as.get(&member).cloned().unwrap_or_else(answer);
             let (host, is_outdated) = (self.host(member), self.outdated.contains(&member));
             let zone = self.zones.map(|zones| format!("zone-{}", host % zones));
+            let is_cordoned = self.cordoned_hosts.contains(&host);
             let host = Some(format!("host-{host}"));
-            (MemberId(member), Member { process, host, zone, is_outdated })
+            (MemberId(member), Member { process, host, zone, is_cordoned, is_outdated })
         };
         let volumes = self.volumes.keys().map(|&member| (MemberId(member), Volume::Kept));
         let members = self.running.iter().map(member).collect();

@@ -1,6 +1,6 @@
 //! Where the primaries are, and what that puts at risk.
 
-use slotwise_planner::Phase;
+use slotwise_planner::{Command, MemberId, Phase, Process, Step};
 
 use crate::model::Model;
 use crate::three_shards;
@@ -74,4 +74,36 @@ fn a_cluster_that_is_too_small_to_be_safe_runs_and_says_why() {
     assert_eq!(model.risks()[0].message, "every copy of shard 0 is in the zone zone-0");
     model.zones = Some(1);
     assert!(model.risks().is_empty());
+}
+
+#[test]
+fn a_primary_leaves_a_cordoned_host_at_once_and_returns_only_when_it_is_open() {
+    let mut model = three_shards();
+    model.cordoned_hosts.insert(0);
+    model.shown_as.insert(1, Process::Stopping);
+    model.settle();
+    assert_eq!(model.taken, [Step::Tell(MemberId(3), Command::Failover)]);
+
+    model.shown_as.clear();
+    model.settle_after(QUIET);
+    assert_eq!(model.primaries(), [2, 3, 4]);
+    model.cordoned_hosts.clear();
+    model.settle_after(QUIET);
+    assert_eq!(model.primaries(), [0, 2, 4]);
+}
+
+#[test]
+fn a_primary_stays_if_its_replica_is_on_a_cordoned_host_too() {
+    let mut model = three_shards();
+    model.cordoned_hosts.extend(0..3);
+    assert_eq!((model.settle().phase, model.taken.len()), (Phase::Ready, 0));
+}
+
+#[test]
+fn a_rollout_and_a_cordon_do_not_hand_a_shard_back_and_forth() {
+    let mut model = three_shards();
+    model.cordoned_hosts.insert(1);
+    model.outdated.extend(0..6);
+    assert_eq!((model.settle().phase, model.outdated.len()), (Phase::Ready, 0));
+    assert!(model.primaries().into_iter().all(|member| model.host(member) != 1));
 }

@@ -1,11 +1,12 @@
 //! Kubernetes as a platform: every call to the API that a pass makes.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Debug;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use k8s_openapi::NamespaceResourceScope;
-use k8s_openapi::api::core::v1::{PersistentVolumeClaim, Pod, Secret};
+use k8s_openapi::api::core::v1::{Node, PersistentVolumeClaim, Pod, Secret};
+use k8s_openapi::api::policy::v1::PodDisruptionBudget;
 use kube::api::{
     ApiResource, DeleteParams, DynamicObject, ListParams, Patch, PatchParams, PostParams,
     Preconditions,
@@ -19,7 +20,7 @@ use slotwise_planner::{MemberId, Mode, Process, Record, Role, ShardId, Volume};
 
 use super::owner::{CLUSTER_LABEL, Owner, ROLE_LABEL, SHARD_LABEL, role_label};
 use super::pod::{self, CLIENT_PORT, Template};
-use super::{Operator, claim, secret, services};
+use super::{Operator, budget, claim, secret, services};
 use crate::cluster::Cluster;
 use crate::node::Target;
 use crate::reconcile::{Platform, Sighting, Sightings};
@@ -197,6 +198,49 @@ impl<'a> Kubernetes<'a> {
         Ok(())
     }
 
+    /// A budget of the same name that the user made is left as it is.
+    async fn keep_budget(&self, cluster: &Cluster, record: &Record) -> Result<()> {
+        let is_up = |member| self.pods.get(&member).is_some_and(|pod| pod::address(pod).is_ok());
+        let wanted =
+            budget::build(&self.owner, budget::least_available(&cluster.goal, record, is_up));
+        let least = |one: &PodDisruptionBudget| one.spec.as_ref()?.min_available.clone();
+        match self.get::<PodDisruptionBudget>(&self.owner.name).await? {
+            None if cluster.has_budget => self.create(&wanted).await.map(drop),
+            Some(found)
+                if self.owner.owns(&found.metadata) || self.adopt_if_orphaned(&found).await? =>
+            {
+                if !cluster.has_budget {
+                    return self.delete(&found).await;
+                }
+                if least(&found) != least(&wanted) {
+                    let patch = Patch::Merge(json!({"spec": wanted.spec}));
+                    let api = self.api::<PodDisruptionBudget>();
+                    api.patch(&self.owner.name, &PatchParams::default(), &patch)
+                        .await
+                        .map_err(brief)?;
+                }
+                Ok(())
+            }
+            _ => Ok(()),
+        }
+    }
+
+    async fn cordoned_hosts(&self) -> Result<BTreeSet<String>> {
+        // The API server's cache is fresh enough, and few hosts match.
+        let cordoned = ListParams::default().fields("spec.unschedulable=true").match_any();
+        let hosts = Api::<Node>::all(self.operator.client.clone()).list(&cordoned).await;
+        Ok(hosts.map_err(brief)?.iter().map(ResourceExt::name_any).collect())
+    }
+
+    /// For what repairs can do without.
+    fn or_warn<T: Default>(&self, what: &str, outcome: Result<T>) -> T {
+        outcome.unwrap_or_else(|error| {
+            let Owner { namespace, name, .. } = &self.owner;
+            tracing::warn!(namespace, cluster = name, "cannot {what}: {error:#}");
+            T::default()
+        })
+    }
+
     fn template<'b>(&'b self, cluster: &'b Cluster) -> Template<'b> {
         let restart = self.resource.annotations().get(RESTART_ANNOTATION);
         Template { owner: &self.owner, cluster, options: &self.operator.options, restart }
@@ -225,9 +269,11 @@ impl Platform for Kubernetes<'_> {
             if let Some(storage) = &cluster.storage {
                 self.keep_claims(storage, record).await?;
             }
+            self.or_warn("keep the disruption budget", self.keep_budget(cluster, record).await);
             Some(password)
         };
 
+        let cordoned = self.or_warn("list the cordoned hosts", self.cordoned_hosts().await);
         let mut sightings = BTreeMap::new();
         for (&member, pod) in &self.pods {
             let is_ours =
@@ -240,10 +286,14 @@ impl Platform for Kubernetes<'_> {
                 password: password.clone(),
             });
             let host = pod.spec.as_ref().and_then(|spec| spec.node_name.clone());
+            let is_cordoned = host.as_ref().is_some_and(|host| cordoned.contains(host));
             let is_outdated = self.template(cluster).is_outdated(member, pod);
             let zone = pod.labels().get(pod::ZONE_TOPOLOGY).cloned();
             let started_with = pod::started_with(pod);
-            sightings.insert(member, Sighting { target, host, zone, is_outdated, started_with });
+            sightings.insert(
+                member,
+                Sighting { target, host, zone, is_cordoned, is_outdated, started_with },
+            );
         }
         let volumes = self.claims.iter().map(|(&member, claim)| {
             let is_going = claim.metadata.deletion_timestamp.is_some();

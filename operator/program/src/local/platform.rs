@@ -160,7 +160,17 @@ impl Platform for Local {
             let is_outdated =
                 due != started_with || self.restart.is_some() && instance.restart != self.restart;
             let host = Some("localhost".into());
-            (member, Sighting { target, host, zone: None, is_outdated, started_with })
+            (
+                member,
+                Sighting {
+                    target,
+                    host,
+                    zone: None,
+                    is_cordoned: false,
+                    is_outdated,
+                    started_with,
+                },
+            )
         };
         Ok(Sightings {
             members: self.instances.iter().map(sight).collect(),
