@@ -3,6 +3,7 @@
 mod drains;
 mod kubernetes;
 mod lifecycle;
+mod maintenance;
 mod manifests;
 mod redis_cluster;
 mod scaling;
