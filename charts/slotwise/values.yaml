@@ -8,11 +8,17 @@ image:
 # Names of Secrets for pulling it. Each namespace with a cluster needs them too.
 imagePullSecrets: []
 
+# The namespaces to watch, which must exist. The operator gets rights in these alone. Empty means all.
+namespaces: []
+
+# One is elected to act, and the others stand by.
+replicas: 2
+
 log:
   level: info
   json: false
 
-# The rest applies to the operator's own pod.
+# The rest applies to the operator's own pods.
 resources:
   requests:
     cpu: 50m
@@ -21,5 +27,6 @@ resources:
     memory: 256Mi
 nodeSelector: {}
 tolerations: []
+# Unless it is set, they prefer different hosts.
 affinity: {}
 priorityClassName: ""

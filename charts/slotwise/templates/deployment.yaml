@@ -5,8 +5,8 @@ metadata:
   namespace: {{ .Release.Namespace }}
   labels: {{- include "slotwise.labels" . | nindent 4 }}
 spec:
-  # Two operators must not run at once. Clusters serve and fail over while there is none.
-  replicas: 1
+  replicas: {{ .Values.replicas }}
+  # Versions never take turns, lest they undo each other's rollouts. Clusters serve while there is none.
   strategy:
     type: Recreate
   selector:
@@ -29,6 +29,10 @@ spec:
           command: [slotwise-operator, run]
           args:
             - --node-image={{ include "slotwise.image" . }}
+            - --lease={{ include "slotwise.name" . }}
+            {{- range .Values.namespaces }}
+            - --namespace={{ . }}
+            {{- end }}
             - --log-level={{ .Values.log.level }}
             {{- if .Values.log.json }}
             - --log-json
@@ -54,4 +58,15 @@ spec:
       {{- end }}
       nodeSelector: {{- toYaml .Values.nodeSelector | nindent 8 }}
       tolerations: {{- toYaml .Values.tolerations | nindent 8 }}
+      {{- if .Values.affinity }}
       affinity: {{- toYaml .Values.affinity | nindent 8 }}
+      {{- else }}
+      affinity:
+        podAntiAffinity:
+          preferredDuringSchedulingIgnoredDuringExecution:
+            - weight: 100
+              podAffinityTerm:
+                topologyKey: kubernetes.io/hostname
+                labelSelector:
+                  matchLabels: {{- include "slotwise.selector" . | nindent 20 }}
+      {{- end }}

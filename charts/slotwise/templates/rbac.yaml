@@ -30,27 +30,39 @@ rules:
   - apiGroups: [""]
     resources: [secrets]
     verbs: [get, create]
-  # To move primaries off cordoned hosts.
-  - apiGroups: [""]
-    resources: [nodes]
-    verbs: [list]
   - apiGroups: [policy]
     resources: [poddisruptionbudgets]
     verbs: [get, create, patch, delete]
   - apiGroups: [events.k8s.io]
     resources: [events]
     verbs: [create, patch]
+{{- $name := include "slotwise.name" . }}
+{{- range .Values.namespaces | uniq }}
+{{ include "slotwise.binding" (dict "root" $ "kind" "ClusterRole" "role" $name "namespace" .) }}
+{{- else }}
+{{ include "slotwise.binding" (dict "root" $ "kind" "ClusterRole" "role" $name) }}
+{{- end }}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
-kind: ClusterRoleBinding
+kind: ClusterRole
 metadata:
-  name: {{ include "slotwise.name" . }}
+  name: {{ $name }}-hosts
   labels: {{- include "slotwise.labels" . | nindent 4 }}
-roleRef:
-  apiGroup: rbac.authorization.k8s.io
-  kind: ClusterRole
-  name: {{ include "slotwise.name" . }}
-subjects:
-  - kind: ServiceAccount
-    name: {{ include "slotwise.name" . }}
-    namespace: {{ .Release.Namespace }}
+rules:
+  # To move primaries off cordoned hosts.
+  - apiGroups: [""]
+    resources: [nodes]
+    verbs: [list]
+{{ include "slotwise.binding" (dict "root" $ "kind" "ClusterRole" "role" (print $name "-hosts")) }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+metadata:
+  name: {{ $name }}-election
+  namespace: {{ .Release.Namespace }}
+  labels: {{- include "slotwise.labels" . | nindent 4 }}
+rules:
+  - apiGroups: [coordination.k8s.io]
+    resources: [leases]
+    verbs: [get, create, update]
+{{ include "slotwise.binding" (dict "root" $ "kind" "Role" "role" (print $name "-election") "namespace" .Release.Namespace) }}

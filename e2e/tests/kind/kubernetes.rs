@@ -12,6 +12,8 @@ use slotwise_e2e::{needs_tool, skip};
 
 pub const CLIENT_IMAGE: &str = "redis:7.0";
 pub const PATIENCE: Duration = Duration::from_secs(600);
+const OPERATOR_LOGS: &str =
+    "logs --namespace slotwise-system --selector app.kubernetes.io/name=slotwise-operator --prefix";
 
 static KIND: LazyLock<Mutex<Result<Kind, String>>> = LazyLock::new(|| Mutex::new(Kind::create()));
 
@@ -95,6 +97,15 @@ impl Namespace {
         command
     }
 
+    /// Changes values of the operator's release, and waits for its pods.
+    pub fn try_upgrade(&self, values: &str) -> Result<String, String> {
+        let chart = concat!(env!("CARGO_MANIFEST_DIR"), "/../charts/slotwise");
+        let mut helm = Command::new("helm");
+        helm.env("KUBECONFIG", &self.kubeconfig).args(["upgrade", "slotwise", chart]);
+        helm.args("--namespace slotwise-system --reuse-values --wait --timeout 10m".split(' '));
+        run(helm.args(["--set-json", values]), "")
+    }
+
     pub fn try_kubectl(&self, arguments: &str, input: &str) -> Result<String, String> {
         run(&mut self.command(arguments), input)
     }
@@ -131,7 +142,7 @@ impl Namespace {
 
     fn save_evidence(&self) {
         let folder = Path::new(env!("CARGO_TARGET_TMPDIR")).join("kind-failures").join(self.name);
-        let ask = |arguments| self.try_kubectl(arguments, "").unwrap_or_else(|error| error);
+        let ask = |arguments: &str| self.try_kubectl(arguments, "").unwrap_or_else(|error| error);
         let saved = fs::create_dir_all(&folder).and_then(|()| {
             [
                 ("events.txt", "events"),
@@ -140,16 +151,13 @@ impl Namespace {
                     "nodes.log",
                     "logs --selector slotwise.dev/cluster --prefix --tail=-1 --ignore-errors",
                 ),
-                ("operator.log", "logs --namespace slotwise-system deployment/slotwise-operator"),
+                ("operator.log", &format!("{OPERATOR_LOGS} --tail=-1")),
             ]
             .into_iter()
             .try_for_each(|(file, arguments)| fs::write(folder.join(file), ask(arguments)))
         });
         eprintln!("{}", ask("get redisclusters,pods --label-columns slotwise.dev/role"));
-        eprintln!(
-            "{}",
-            ask("logs --namespace slotwise-system deployment/slotwise-operator --tail=20")
-        );
+        eprintln!("{}", ask(&format!("{OPERATOR_LOGS} --tail=20")));
         eprintln!("Logs and Events are in {} ({saved:?})", folder.display());
     }
 }

@@ -2,27 +2,33 @@
 
 mod budget;
 mod claim;
+mod lease;
 mod owner;
 mod platform;
 mod pod;
 mod secret;
 mod services;
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use futures_util::StreamExt;
+use futures_util::future::join_all;
+use futures_util::{FutureExt, StreamExt};
+use k8s_openapi::NamespaceResourceScope;
 use k8s_openapi::api::core::v1::Pod;
 use kube::api::{ApiResource, DynamicObject, ListParams, PartialObjectMeta};
 use kube::runtime::controller::{Action, Config, Controller, Error};
 use kube::runtime::events::Recorder;
 use kube::runtime::watcher;
-use kube::{Api, Client, ResourceExt};
+use kube::{Api, Client, Resource, ResourceExt};
+use tokio::signal::unix::{SignalKind, signal};
 use tracing::level_filters::LevelFilter;
 
 use crate::reconcile::reconcile;
 use crate::resource::{RedisCluster, Status};
+use lease::Election;
 use platform::Kubernetes;
 
 /// Nothing in the API tells of gossip or of a failover, so the nodes have to be asked.
@@ -39,6 +45,12 @@ pub struct Options {
     /// A Secret for pulling that image, which each cluster's namespace must have
     #[arg(long = "node-pull-secret", value_name = "NAME")]
     node_pull_secrets: Vec<String>,
+    /// A namespace to watch; give it once for each [default: all]
+    #[arg(long = "namespace", value_name = "NAME")]
+    namespaces: Vec<String>,
+    /// Act only while holding this Lease in the operator's namespace, so that several may run
+    #[arg(long, value_name = "NAME")]
+    lease: Option<String>,
     /// Log in JSON
     #[arg(long)]
     log_json: bool,
@@ -65,29 +77,85 @@ pub async fn run(options: Options) -> Result<()> {
     }
 
     let client = Client::try_default().await.context("cannot find a Kubernetes cluster")?;
-    let clusters: Api<Watched> = Api::all(client.clone());
-    let listed = clusters.list(&ListParams::default().limit(1)).await.map_err(platform::brief);
-    listed.context(
-        "cannot list RedisClusters; is the CRD installed, and may the operator read them?",
-    )?;
-    tracing::info!(version = env!("CARGO_PKG_VERSION"), "watching RedisClusters");
+    let scopes: BTreeSet<Option<String>> = match &options.namespaces[..] {
+        [] => [None].into(),
+        names => names.iter().cloned().map(Some).collect(),
+    };
+    for scope in &scopes {
+        let clusters: Api<Watched> = within(&client, scope);
+        let listed = clusters.list(&ListParams::default().limit(1)).await.map_err(platform::brief);
+        listed.context(
+            "cannot list RedisClusters; is the CRD installed, and may the operator read them?",
+        )?;
+    }
 
-    let pods: Api<PartialObjectMeta<Pod>> = Api::all(client.clone());
+    let election =
+        options.lease.as_ref().map(|name| Election::new(client.clone(), name)).transpose()?;
     let recorder = Recorder::new(client.clone(), "slotwise-operator".into());
-    Controller::new(clusters, watcher::Config::default())
+    let operator = Arc::new(Operator { options, client, recorder });
+    let stop = stop_signal()?.boxed().shared();
+    let work = async {
+        tracing::info!(version = env!("CARGO_PKG_VERSION"), "watching RedisClusters");
+        join_all(scopes.iter().map(|scope| control(&operator, scope, stop.clone()))).await;
+    };
+    let Some(mut election) = election else {
+        work.await;
+        return Ok(());
+    };
+    tokio::select! {
+        () = election.win() => tokio::select! {
+            biased;
+            loss = election.hold() => return Err(loss),
+            () = work => {}
+        },
+        () = stop.clone() => {}
+    }
+    election.resign().await;
+    Ok(())
+}
+
+fn stop_signal() -> Result<impl Future<Output = ()>> {
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let mut terminate = signal(SignalKind::terminate())?;
+    Ok(async move {
+        tokio::select! {
+            _ = interrupt.recv() => {}
+            _ = terminate.recv() => {}
+        }
+    })
+}
+
+/// One namespace, or all.
+fn within<K>(client: &Client, scope: &Option<String>) -> Api<K>
+where
+    K: Resource<Scope = NamespaceResourceScope, DynamicType = ()>,
+{
+    match scope {
+        Some(namespace) => Api::namespaced(client.clone(), namespace),
+        None => Api::all(client.clone()),
+    }
+}
+
+/// After `stop`, it lets the passes that have begun end.
+async fn control(
+    operator: &Arc<Operator>,
+    scope: &Option<String>,
+    stop: impl Future<Output = ()> + Send + Sync + 'static,
+) {
+    let pods: Api<PartialObjectMeta<Pod>> = within(&operator.client, scope);
+    Controller::new(within::<Watched>(&operator.client, scope), watcher::Config::default())
         .owns(pods, watcher::Config::default().labels(owner::CLUSTER_LABEL))
         .with_config(
             Config::default().concurrency(CLUSTERS_AT_ONCE).debounce(Duration::from_millis(100)),
         )
-        .shutdown_on_signal()
-        .run(visit, |_, never, _| match *never {}, Arc::new(Operator { options, client, recorder }))
+        .graceful_shutdown_on(stop)
+        .run(visit, |_, never, _| match *never {}, Arc::clone(operator))
         .for_each(|outcome| async move {
             if let Err(Error::QueueError(error)) = outcome {
                 tracing::warn!("a watch failed and will be resumed: {error}");
             }
         })
         .await;
-    Ok(())
 }
 
 async fn visit(

@@ -13,6 +13,8 @@ fn with_template<T>(spec: &str, restart: Option<&str>, action: impl FnOnce(Templ
         options: &Options {
             node_image: "slotwise:1".into(),
             node_pull_secrets: vec!["registry".into()],
+            namespaces: Vec::new(),
+            lease: None,
             log_json: false,
             log_level: LevelFilter::INFO,
         },
