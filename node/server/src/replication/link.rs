@@ -316,6 +316,9 @@ impl Stream {
             Ok(())
         };
         self.shared.with(|node| {
+            if node.clients[source].closing != Closing::No {
+                return Err(io::Error::other("the link was closed by CLIENT KILL"));
+            }
             let before = node.replication.offset();
             let more = execution::apply(node, source, &mut self.requests, pass_on)
                 .inspect_err(|_| node.replication.copy = Copy::Unrelated);
@@ -341,13 +344,10 @@ impl Stream {
                 .upstream
                 .as_ref()
                 .map_or(0, |upstream| upstream.last_heard.elapsed().as_secs());
-            match node.clients[self.source].closing {
-                Closing::No if silence > node.settings.repl_timeout => {
-                    Err(io::Error::new(ErrorKind::TimedOut, "the primary is silent"))
-                }
-                Closing::No => Ok(()),
-                _ => Err(io::Error::other("the link was closed by CLIENT KILL")),
+            if silence > node.settings.repl_timeout {
+                return Err(io::Error::new(ErrorKind::TimedOut, "the primary is silent"));
             }
+            Ok(())
         })
     }
 
