@@ -1,6 +1,6 @@
 //! CLUSTER NODES as a client reads it.
 
-use slotwise_slot::{Slot, SlotSet};
+use slotwise_slot::SlotSet;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct NodeLine {
@@ -28,13 +28,9 @@ impl NodeLine {
         let [id, address, flags, primary, _, _, epoch, link, ranges @ ..] = words.as_slice() else {
             return None;
         };
-        let mut slots = SlotSet::new();
-        for range in ranges.iter().filter(|range| !range.starts_with('[')) {
-            let (first, last) = range.split_once('-').unwrap_or((range, range));
-            for number in first.parse::<u16>().ok()?..=last.parse().ok()? {
-                slots.insert(Slot::new(number)?);
-            }
-        }
+        let owned: Vec<_> =
+            ranges.iter().copied().filter(|range| !range.starts_with('[')).collect();
+        let slots = SlotSet::parse(&owned.join(" "))?;
         Some(NodeLine {
             id: id.to_string(),
             address: address.split_once('@')?.0.into(),

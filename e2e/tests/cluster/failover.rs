@@ -4,7 +4,9 @@ use std::net::{Ipv4Addr, Ipv6Addr};
 
 use slotwise_e2e::{Cluster, Server, Signal, skip, wait_until};
 
-use crate::workload::{FIRST_SHARD, Writer, verify_keys, wait_until_copied, write_keys};
+use crate::workload::{
+    FIRST_SHARD, Writer, crash_and_return, verify_keys, wait_until_copied, write_keys,
+};
 
 /// No test lasts this long, so nothing that passes can have waited for it.
 const AN_HOUR: u64 = 3_600_000;
@@ -26,12 +28,7 @@ fn a_killed_primary_is_replaced_at_once_and_comes_back_as_a_replica() {
     for (primary, replica) in [(0, 3), (3, 0)] {
         wait_until_copied(&cluster[primary], &cluster[replica]);
         wait_until_listed(&cluster);
-        cluster[primary].kill();
-        wait_until("the replica takes over", || cluster[replica].is_primary());
-        verify_keys(&cluster, "key", 300);
-        cluster[primary].restart();
-        cluster.wait_until_settled();
-        assert!(cluster[primary].follows(&cluster[replica]));
+        crash_and_return(&mut cluster, primary, replica, 300);
     }
 }
 

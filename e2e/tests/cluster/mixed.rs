@@ -2,7 +2,9 @@
 
 use slotwise_e2e::{Cluster, Program, Server, needs_peer, wait_until};
 
-use crate::workload::{FIRST_SHARD, Writer, move_slot, verify_keys, wait_until_copied, write_keys};
+use crate::workload::{
+    FIRST_SHARD, Writer, crash_and_return, move_slot, verify_keys, wait_until_copied, write_keys,
+};
 
 /// What a stock server says, at its default log level, about a peer that breaks the protocol.
 const COMPLAINTS: [&str; 9] = [
@@ -42,12 +44,7 @@ fn fail_over(name: &str) {
     // from the other kind.
     for (primary, replica) in [(0, 3), (1, 4)] {
         wait_until_copied(&cluster[primary], &cluster[replica]);
-        cluster[primary].kill();
-        wait_until("the replica takes over", || cluster[replica].is_primary());
-        verify_keys(&cluster, "key", 300);
-        cluster[primary].restart();
-        cluster.wait_until_settled();
-        assert!(cluster[primary].follows(&cluster[replica]));
+        crash_and_return(&mut cluster, primary, replica, 300);
     }
     assert_no_complaints(&cluster);
 }

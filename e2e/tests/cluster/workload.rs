@@ -82,6 +82,16 @@ pub fn wait_until_copied(primary: &Server, replica: &Server) {
     });
 }
 
+/// Kills a primary, finds the keys of `write_keys` on its successor, and has it return as a replica.
+pub fn crash_and_return(cluster: &mut Cluster, primary: usize, replica: usize, keys: usize) {
+    cluster[primary].kill();
+    wait_until("the replica takes over", || cluster[replica].is_primary());
+    verify_keys(cluster, "key", keys);
+    cluster[primary].restart();
+    cluster.wait_until_settled();
+    assert!(cluster[primary].follows(&cluster[replica]));
+}
+
 /// Moves the slot of `key` as `redis-cli` does, and checks the redirection on the way.
 pub fn move_slot(key: &str, source: &Server, target: &Server) {
     let slot = Slot::of(key.as_bytes()).to_string();

@@ -4,7 +4,7 @@ use std::process::Command;
 
 use redis::TypedCommands;
 use redis::cluster::ClusterClient;
-use slotwise_e2e::{needs_peer, needs_tool};
+use slotwise_e2e::{StockClient, needs_peer};
 
 use crate::local::{DEMO, Local};
 
@@ -18,8 +18,9 @@ fn succeeds(command: &mut Command) -> String {
 /// Runs a program of e2e/clients against a new cluster. The program makes the assertions.
 fn run_client(program: &str) {
     let local = Local::start(DEMO);
-    let runner = concat!(env!("CARGO_MANIFEST_DIR"), "/clients/run");
-    succeeds(Command::new(runner).args([program, &local.port(0).to_string()]));
+    if let Some(client) = StockClient::start(program, &[local.port(0)]) {
+        client.finish();
+    }
 }
 
 #[test]
@@ -34,16 +35,12 @@ fn redis_cli_accepts_the_cluster() {
 
 #[test]
 fn redis_py_uses_the_cluster() {
-    if needs_tool("python3").is_some() {
-        run_client("python/strings.py");
-    }
+    run_client("python/strings.py");
 }
 
 #[test]
 fn ioredis_uses_the_cluster() {
-    if needs_tool("npm").is_some() {
-        run_client("node/strings.mjs");
-    }
+    run_client("node/strings.mjs");
 }
 
 #[test]

@@ -192,8 +192,4 @@ impl Routing {
     pub fn importing(&self) -> &SlotSet {
         &self.importing
     }
-
-    pub fn is_importing(&self, slot: Slot) -> bool {
-        self.importing.contains(slot)
-    }
 }

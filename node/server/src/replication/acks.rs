@@ -15,14 +15,11 @@ pub struct AckWait {
 impl AckWait {
     fn counts(&self, node: &Node) -> (bool, i64) {
         let online = node.replication.replicas.iter().filter(|replica| replica.is_online());
-        let acked = online.filter(|replica| {
-            if self.local.is_some() {
-                replica.acked_durably > self.offset
-            } else {
-                replica.acked >= self.offset
-            }
-        });
-        (node.persistence.aof.has_synced(self.aof_position), acked.count() as i64)
+        let copies = match self.local {
+            Some(_) => online.filter(|replica| replica.acked_durably > self.offset).count(),
+            None => node.replication.copies_of(self.offset),
+        };
+        (node.persistence.aof.has_synced(self.aof_position), copies as i64)
     }
 
     fn is_met(&self, node: &Node) -> bool {
