@@ -6,11 +6,12 @@ SHELL := bash
 TARGET := $(abspath $(or $(CARGO_TARGET_DIR),target))
 MANIFEST ?= examples/demo.yaml
 PORT ?= 7000
+MINUTES ?= 30
 KIND_CLUSTER ?= slotwise
 KIND_CONFIG := $(CURDIR)/.slotwise/kubeconfig
 SCRIPTS := .ci/run e2e/clients/run examples/on-kind.sh
 
-.PHONY: run test lint run-kind stop-kind bench crds
+.PHONY: run test lint run-kind stop-kind bench soak crds
 
 # A cluster of local processes, until Ctrl-C.
 run:
@@ -52,6 +53,11 @@ stop-kind:
 bench:
 	cargo build --release --locked --bin slotwise-node --bin slotwise-bench
 	"$(TARGET)/release/slotwise-bench" $(if $(AGAINST),--against "$(AGAINST)") $(ARGS)
+
+# Random faults and edits on kind: make soak MINUTES=10 SEED=42
+soak:
+	cargo build --locked --workspace --bin slotwise-soak
+	"$(TARGET)/debug/slotwise-soak" $(MINUTES) $(SEED)
 
 # Writes the CRD, the chart's copy of it and its reference page from the types.
 crds:

@@ -14,6 +14,7 @@
 
 mod client;
 mod cluster;
+pub mod kind;
 mod needs;
 mod ports;
 mod program;

@@ -1,9 +1,7 @@
 //! The operator's own pods: which of them acts, and where.
 
+use slotwise_e2e::kind::{Namespace, PATIENCE, manifest};
 use slotwise_e2e::{wait_for, wait_within};
-
-use crate::kubernetes::{Namespace, PATIENCE};
-use crate::redis_cluster::manifest;
 
 const SYSTEM: &str = "--namespace slotwise-system";
 
@@ -20,7 +18,7 @@ impl Drop for WatchAll<'_> {
 
 #[test]
 fn an_upgrade_confines_the_operator_to_a_namespace_and_a_standby_succeeds_the_leader() {
-    let Some(namespace) = Namespace::create("confined") else { return };
+    let Some(namespace) = Namespace::alone("confined") else { return };
     namespace.apply(&manifest("demo", "{shards: 1, replicasPerShard: 0}"));
     namespace.wait("condition=Ready rediscluster/demo");
     let member = || namespace.kubectl("get pod/demo-0 --output jsonpath={.metadata.uid}");

@@ -1,15 +1,13 @@
 //! Clusters through lost pods, edits and deletion.
 
+use slotwise_e2e::kind::{DEMO, Demo, Namespace, PATIENCE, manifest};
 use slotwise_e2e::wait_within;
-
-use crate::kubernetes::{Namespace, PATIENCE};
-use crate::redis_cluster::{DEMO, Demo, manifest};
 
 const MEMBERS: &str = "pods --selector slotwise.dev/cluster=demo";
 
 #[test]
 fn the_demo_keeps_every_key_when_a_primary_is_deleted() {
-    let Some(namespace) = Namespace::create("primary-deleted") else { return };
+    let Some(namespace) = Namespace::alone("primary-deleted") else { return };
     let demo = Demo::create(&namespace, DEMO);
     demo.write(100_000);
 

@@ -1,10 +1,8 @@
-//! The operator on real Kubernetes. All tests share one kind cluster and take turns on it.
+//! The operator on real Kubernetes. All tests share one kind cluster.
 
 mod drains;
 mod installation;
-mod kubernetes;
 mod lifecycle;
 mod maintenance;
 mod manifests;
-mod redis_cluster;
 mod scaling;

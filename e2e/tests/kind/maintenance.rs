@@ -1,9 +1,7 @@
 //! A cluster that is tuned, paused and hibernated.
 
+use slotwise_e2e::kind::{Demo, Namespace, PATIENCE, manifest};
 use slotwise_e2e::wait_within;
-
-use crate::kubernetes::{Namespace, PATIENCE};
-use crate::redis_cluster::{Demo, manifest};
 
 #[test]
 fn a_cluster_is_tuned_in_place_left_alone_while_paused_and_woken_with_its_keys() {

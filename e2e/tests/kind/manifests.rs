@@ -1,7 +1,6 @@
 //! Wrong manifests, and what the user is told of them.
 
-use crate::kubernetes::Namespace;
-use crate::redis_cluster::manifest;
+use slotwise_e2e::kind::{Namespace, manifest};
 
 #[test]
 fn the_api_server_refuses_a_wrong_manifest_and_names_the_field() {

@@ -7,10 +7,8 @@ use std::time::Duration;
 use std::{fs, thread};
 
 use slotwise_e2e::NodeLine;
+use slotwise_e2e::kind::{DEMO, Demo, Namespace};
 use slotwise_slot::Slot;
-
-use crate::kubernetes::Namespace;
-use crate::redis_cluster::{DEMO, Demo};
 
 const COUNTERS: usize = 200;
 const PACE: Duration = Duration::from_millis(25);

@@ -1,8 +1,7 @@
 //! The RedisCluster `demo` in a test's namespace, and a stock client beside it.
 
-use slotwise_e2e::wait_within;
-
-use crate::kubernetes::{CLIENT_IMAGE, Namespace, PATIENCE};
+use super::{CLIENT_IMAGE, Namespace, PATIENCE};
+use crate::wait_within;
 
 pub const DEMO: &str = include_str!("../../../examples/demo.yaml");
 
@@ -19,37 +18,45 @@ impl Demo<'_> {
         namespace.apply(manifest);
         namespace.wait("condition=Ready rediscluster/demo");
         let demo = Demo(namespace);
-        demo.start_client();
+        demo.start_pod("client", CLIENT_IMAGE, "command: [sleep, infinity]");
+        demo.wait_for_service();
         demo
     }
 
-    /// Starts it anew, so that it has the present password.
-    fn start_client(&self) {
-        self.0.kubectl("delete pod client --ignore-not-found");
+    /// Starts it anew, so that it has the present password. It runs on the control plane, which no
+    /// test drains or stops. `rest` is more fields of its container.
+    pub(super) fn start_pod(&self, name: &str, image: &str, rest: &str) {
+        self.0.kubectl(&format!("delete pod {name} --ignore-not-found"));
         self.0.apply(&format!(
             "
 apiVersion: v1
 kind: Pod
-metadata: {{name: client}}
+metadata: {{name: {name}}}
 spec:
   terminationGracePeriodSeconds: 1
+  restartPolicy: Never
+  nodeSelector: {{node-role.kubernetes.io/control-plane: ''}}
+  tolerations: [{{operator: Exists}}]
+  securityContext: {{runAsNonRoot: true, runAsUser: 65532, seccompProfile: {{type: RuntimeDefault}}}}
   containers:
-    - name: client
-      image: {CLIENT_IMAGE}
-      command: [sleep, infinity]
-      env:
-        - name: REDISCLI_AUTH
-          valueFrom: {{secretKeyRef: {{name: demo-auth, key: password}}}}
-      securityContext:
-        runAsNonRoot: true
-        runAsUser: 65532
-        allowPrivilegeEscalation: false
-        capabilities: {{drop: [ALL]}}
-        seccompProfile: {{type: RuntimeDefault}}
+    - {{name: {name}, image: '{image}', {rest},
+       env: [{{name: REDISCLI_AUTH, valueFrom: {{secretKeyRef: {{name: demo-auth, key: password}}}}}}],
+       securityContext: {{allowPrivilegeEscalation: false, capabilities: {{drop: [ALL]}}}}}}
 "
         ));
-        self.0.wait("condition=Ready pod/client");
-        self.wait_for_service();
+        self.0.wait(&format!("condition=Ready pod/{name}"));
+    }
+
+    /// Merges these fields, in YAML, into the spec.
+    pub fn edit(&self, fields: &str) {
+        let patch = format!("spec: {{{fields}}}");
+        self.0.kubectl_with("patch rediscluster/demo --type merge --patch-file /dev/stdin", &patch);
+    }
+
+    /// Runs redis-cli against one member.
+    pub fn try_ask(&self, pod: &str, command: &str) -> Result<String, String> {
+        let host = format!("{}.demo-members", pod.trim_start_matches("pod/"));
+        self.0.try_kubectl(&format!("exec client -- timeout 10 redis-cli -h {host} {command}"), "")
     }
 
     /// The Service follows the pods with a delay of its own.
@@ -86,6 +93,13 @@ spec:
 
     pub fn pods(&self, role: &str) -> Vec<String> {
         self.0.names(&format!("pods --selector slotwise.dev/cluster=demo,slotwise.dev/role={role}"))
+    }
+
+    /// One field of every member's pod, such as `.spec.nodeName`.
+    pub fn fields(&self, path: &str) -> Vec<String> {
+        let all =
+            self.0.field("pods --selector slotwise.dev/cluster=demo", &format!(".items[*]{path}"));
+        all.split_whitespace().map(String::from).collect()
     }
 
     pub fn wait_until_whole(&self) {
