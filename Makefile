@@ -61,7 +61,7 @@ soak:
 
 # Writes the CRD, the chart's copy of it and its reference page from the types.
 crds:
-	cargo build --package slotwise-operator
+	cargo build --workspace --bin slotwise-operator
 	"$(TARGET)/debug/slotwise-operator" crd >crds/redisclusters.yaml
 	cp crds/redisclusters.yaml charts/slotwise/crds/
 	"$(TARGET)/debug/slotwise-operator" crd --reference >docs/resource.md

@@ -227,7 +227,9 @@ spec:
                 nullable: true
                 properties:
                   size:
-                    description: The size of each volume, such as 2Gi.
+                    description: >-
+                      The size of each volume, such as 2Gi. It may grow where the class allows that,
+                      and never shrink.
                     maxLength: 32
                     x-kubernetes-int-or-string: true
                     x-kubernetes-validations:
@@ -252,8 +254,6 @@ spec:
                 - size
                 type: object
                 x-kubernetes-validations:
-                - message: size cannot be changed here; edit the PersistentVolumeClaims to grow the volumes
-                  rule: self.size == oldSelf.size
                 - message: storageClassName cannot be added to or removed from an existing cluster
                   rule: has(self.storageClassName) == has(oldSelf.storageClassName)
             required:

@@ -14,6 +14,9 @@ namespaces: []
 # One is elected to act, and the others stand by.
 replicas: 2
 
+# A job brings the CRDs up to date before each install and upgrade. Without it, apply crds/ yourself.
+skipCrdUpgrade: false
+
 log:
   level: info
   json: false

@@ -16,16 +16,10 @@ spec:
       labels: {{- include "slotwise.labels" . | nindent 8 }}
     spec:
       serviceAccountName: {{ include "slotwise.name" . }}
-      securityContext:
-        runAsNonRoot: true
-        runAsUser: 65532
-        runAsGroup: 65532
-        seccompProfile:
-          type: RuntimeDefault
+      {{- include "slotwise.pod" . | nindent 6 }}
       containers:
         - name: operator
-          image: {{ include "slotwise.image" . | quote }}
-          imagePullPolicy: {{ .Values.image.pullPolicy }}
+          {{- include "slotwise.container" . | nindent 10 }}
           command: [slotwise-operator, run]
           args:
             - --node-image={{ include "slotwise.image" . }}
@@ -40,27 +34,7 @@ spec:
             {{- range .Values.imagePullSecrets }}
             - --node-pull-secret={{ . }}
             {{- end }}
-          resources: {{- toYaml .Values.resources | nindent 12 }}
-          terminationMessagePolicy: FallbackToLogsOnError
-          securityContext:
-            allowPrivilegeEscalation: false
-            readOnlyRootFilesystem: true
-            capabilities:
-              drop: [ALL]
-      {{- with .Values.imagePullSecrets }}
-      imagePullSecrets:
-        {{- range . }}
-        - name: {{ . | quote }}
-        {{- end }}
-      {{- end }}
-      {{- with .Values.priorityClassName }}
-      priorityClassName: {{ . | quote }}
-      {{- end }}
-      nodeSelector: {{- toYaml .Values.nodeSelector | nindent 8 }}
-      tolerations: {{- toYaml .Values.tolerations | nindent 8 }}
-      {{- if .Values.affinity }}
-      affinity: {{- toYaml .Values.affinity | nindent 8 }}
-      {{- else }}
+      {{- if not .Values.affinity }}
       affinity:
         podAntiAffinity:
           preferredDuringSchedulingIgnoredDuringExecution:

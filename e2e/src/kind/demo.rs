@@ -23,6 +23,12 @@ impl Demo<'_> {
         demo
     }
 
+    /// They start side by side.
+    pub fn create_all<const N: usize>(manifests: [(&Namespace, String); N]) -> [Demo<'_>; N] {
+        manifests.iter().for_each(|(namespace, manifest)| namespace.apply(manifest));
+        manifests.map(|(namespace, manifest)| Demo::create(namespace, &manifest))
+    }
+
     /// Starts it anew, so that it has the present password. It runs on the control plane, which no
     /// test drains or stops. `rest` is more fields of its container.
     pub(super) fn start_pod(&self, name: &str, image: &str, rest: &str) {

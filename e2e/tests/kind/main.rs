@@ -5,4 +5,6 @@ mod installation;
 mod lifecycle;
 mod maintenance;
 mod manifests;
+mod outages;
 mod scaling;
+mod upkeep;

@@ -7,14 +7,21 @@ use crate::{Command, Phase, Process, Stage, Standing, Step, Verdict, Volume};
 /// Seconds. It is longer than any platform lets a member take over stopping.
 const LONGEST_STOP: u64 = 180;
 
-/// A member on a dead host stays stopping for as long as the host is away. It leaves, so that a new
-/// one takes its place, but only while others serve every slot.
+/// A member on a dead host stays stopping for as long as the host is away, and one whose volume is
+/// on a drained host cannot start. It leaves, so that a new one takes its place, but only while others
+/// serve every slot.
 pub(crate) fn give_up_on_stranded(survey: &Survey, draft: &mut Draft) {
     for (member, place) in survey.record.staying() {
-        let process = survey.world.members.get(&member).map(|member| &member.process);
-        if matches!(process, Some(Process::Stopping))
+        let Some(seen) = survey.world.members.get(&member) else { continue };
+        // Successors that strand in turn are given up slowly, since each takes a volume.
+        let is_urgent = seen.is_stranded && place.standing == Standing::Settled;
+        let trouble = format!("stopping/{}", member.0);
+        if (seen.is_stranded || matches!(seen.process, Process::Stopping))
             && survey.record.stage == Stage::Serving
-            && draft.has_lasted(format!("stopping/{}", member.0), LONGEST_STOP)
+            && match is_urgent {
+                true => draft.has_outlasted(trouble, 1),
+                false => draft.has_lasted(trouble, LONGEST_STOP),
+            }
             && survey.is_covered
             && !place.node.as_ref().is_some_and(|node| survey.is_claimant(node))
         {

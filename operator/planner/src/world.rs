@@ -32,6 +32,8 @@ pub struct Member {
     pub zone: Option<String>,
     /// Whether its host is about to be drained.
     pub is_cordoned: bool,
+    /// Whether it cannot run again before a host is back in service.
+    pub is_stranded: bool,
     /// Whether it was started from an earlier spec.
     pub is_outdated: bool,
 }

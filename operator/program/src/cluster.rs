@@ -152,12 +152,18 @@ fn quantities(field: &str, amounts: Option<Amounts>) -> Result<Quantities> {
         .collect()
 }
 
-/// Kubernetes refuses these changes by the schema's rules. A local file has no such guard.
+/// The schema has no rule for the size, because a growth that was refused has to be taken back.
 fn check_change(old: &Spec, new: &Spec) -> Result<()> {
-    let volume = |spec: &Spec| {
-        spec.storage.clone().map(|storage| (storage.size, storage.storage_class_name))
-    };
-    ensure!(volume(old) == volume(new), "spec.storage: its presence, size and class {FIXED}");
+    let class = |spec: &Spec| spec.storage.clone().map(|storage| storage.storage_class_name);
+    ensure!(class(old) == class(new), "spec.storage: its presence and class {FIXED}");
+    if let Some((Storage { size: old, .. }, Storage { size: new, .. })) =
+        old.storage.as_ref().zip(new.storage.as_ref())
+    {
+        ensure!(
+            Some(amount("storage.size", new)?) >= old.amount(),
+            "spec.storage.size: volumes cannot shrink from {old} to {new}"
+        );
+    }
     Ok(())
 }
 
@@ -194,6 +200,15 @@ mod tests {
             let error = Cluster::new(&new, old.as_ref()).unwrap_err();
             assert!(error.to_string().starts_with("spec.hibernated:"), "{error}");
         }
+    }
+
+    #[test]
+    fn volumes_may_grow_and_not_shrink() {
+        let sized = |size| spec(&format!("{{shards: 1, storage: {{size: {size}}}}}"));
+        let change = |size| Cluster::new(&sized(size), Some(&sized("1Gi")));
+        assert!(change("1024Mi").is_ok() && change("2Gi").is_ok());
+        let error = change("1G").unwrap_err().to_string();
+        assert_eq!(error, "spec.storage.size: volumes cannot shrink from 1Gi to 1G");
     }
 
     #[test]

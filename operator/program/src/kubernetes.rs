@@ -2,6 +2,7 @@
 
 mod budget;
 mod claim;
+pub mod definition;
 mod lease;
 mod owner;
 mod platform;

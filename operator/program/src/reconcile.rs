@@ -13,7 +13,7 @@ use slotwise_planner::{
 use crate::cluster::Cluster;
 use crate::directives::Flags;
 use crate::node::{Node, Target};
-use crate::resource::{Spec, Status};
+use crate::resource::{Spec, Status, Storage};
 use crate::tuning::Tuning;
 
 /// A member as its platform sees it, before it has been asked anything.
@@ -23,6 +23,7 @@ pub struct Sighting {
     pub host: Option<String>,
     pub zone: Option<String>,
     pub is_cordoned: bool,
+    pub is_stranded: bool,
     pub is_outdated: bool,
     pub started_with: Flags,
 }
@@ -41,6 +42,10 @@ pub trait Platform {
     const IS_ALWAYS_DURABLE: bool;
 
     fn name(&self) -> &str;
+    /// Says why the volumes cannot have this size, and changes nothing.
+    async fn check_growth(&mut self, _: &Storage) -> Result<()> {
+        Ok(())
+    }
     /// Sees to whatever surrounds the members, unless the cluster is paused, and lists what there is of them.
     async fn survey(&mut self, cluster: &Cluster, record: &Record) -> Result<Sightings>;
     async fn start(&mut self, cluster: &Cluster, member: MemberId, shard: ShardId) -> Result<()>;
@@ -63,13 +68,7 @@ pub async fn reconcile<P: Platform>(
     status: &mut Status,
 ) -> Result<Verdict> {
     let mut pass = Pass { platform, saved: status.clone(), status };
-    let refusal = spec
-        .and_then(|spec| {
-            Cluster::new(&spec, pass.status.accepted_spec.as_ref())?;
-            pass.status.accepted_spec = Some(spec);
-            Ok(())
-        })
-        .err();
+    let refusal = async { pass.accept(spec?).await }.await.err();
 
     let mut verdict = pass.run().await?;
     if let Some(refusal) = refusal {
@@ -108,6 +107,18 @@ impl<P: Platform> Pass<'_, P> {
             self.platform.save(self.status).await.context("saving the status")?;
             self.saved = self.status.clone();
         }
+        Ok(())
+    }
+
+    async fn accept(&mut self, spec: Spec) -> Result<()> {
+        let accepted = self.status.accepted_spec.as_ref();
+        Cluster::new(&spec, accepted)?;
+        if let Some(old) = accepted.and_then(|accepted| accepted.storage.as_ref())
+            && let Some(new) = spec.storage.as_ref().filter(|new| new.size != old.size)
+        {
+            self.platform.check_growth(new).await.context("spec.storage.size")?;
+        }
+        self.status.accepted_spec = Some(spec);
         Ok(())
     }
 
@@ -211,7 +222,9 @@ async fn observe(
     sightings: Sightings,
     tuning: &Tuning,
 ) -> (World, BTreeMap<MemberId, Node>) {
-    let ask = |(id, Sighting { target, host, zone, is_cordoned, is_outdated, started_with })| async move {
+    let ask = |(id, sighting)| async move {
+        let Sighting { target, host, zone, is_cordoned, is_stranded, is_outdated, started_with } =
+            sighting;
         let question = |target| async move {
             let (mut node, mut report) = Node::observe(&target).await?;
             report.drift = tuning.drift(&mut node, &started_with).await?;
@@ -225,7 +238,7 @@ async fn observe(
             Err(process) => (None, process),
         };
         (
-            (id, Member { process, host, zone, is_cordoned, is_outdated }),
+            (id, Member { process, host, zone, is_cordoned, is_stranded, is_outdated }),
             node.map(|node| (id, node)),
         )
     };

@@ -102,6 +102,21 @@ fn members_that_are_stranded_on_a_dead_host_are_replaced_without_waiting_for_it(
 }
 
 #[test]
+fn a_replica_whose_volume_is_on_a_drained_host_is_replaced_but_the_last_copy_is_not() {
+    for (members, is_replaced) in [(&[3][..], true), (&[0, 3], false)] {
+        let mut model = three_shards();
+        members.iter().for_each(|&member| model.cut_off(member, pending()));
+        model.stranded.extend(members);
+        model.settle_after(model.goal.patience);
+        assert_eq!(model.taken, []);
+
+        model.settle_after(1);
+        assert_eq!(model.volumes.contains_key(&6), is_replaced);
+        assert_eq!(model.taken.contains(&Step::Stop(MemberId(3))), is_replaced);
+    }
+}
+
+#[test]
 fn a_replica_that_takes_long_to_load_is_left_to_it() {
     let mut model = three_shards();
     model.outdated.extend(0..6);

@@ -31,6 +31,7 @@ pub struct Model {
     /// Member n is on host n/2 unless it is here.
     pub hosts: BTreeMap<u32, u32>,
     pub cordoned_hosts: BTreeSet<u32>,
+    pub stranded: BTreeSet<u32>,
     /// With a number, the hosts take turns among that many zones.
     pub zones: Option<u32>,
     /// Replicas that have not been in sync since they started.
@@ -61,6 +62,7 @@ impl Model {
             shown_as: BTreeMap::new(),
             hosts: BTreeMap::new(),
             cordoned_hosts: BTreeSet::new(),
+            stranded: BTreeSet::new(),
             zones: None,
             restarted: BTreeSet::new(),
             taken: Vec::new(),
@@ -191,7 +193,11 @@ impl Model {
             let zone = self.zones.map(|zones| format!("zone-{}", host % zones));
             let is_cordoned = self.cordoned_hosts.contains(&host);
             let host = Some(format!("host-{host}"));
-            (MemberId(member), Member { process, host, zone, is_cordoned, is_outdated })
+            let is_stranded = self.stranded.contains(&member);
+            (
+                MemberId(member),
+                Member { process, host, zone, is_cordoned, is_stranded, is_outdated },
+            )
         };
         let volumes = self.volumes.keys().map(|&member| (MemberId(member), Volume::Kept));
         let members = self.running.iter().map(member).collect();

@@ -228,8 +228,17 @@ impl Platform {
                 State::Running => Process::Answering(Box::new(self.report(self.machines[&id]))),
             };
             let host = Some(format!("host-{}", id.0 % 4));
-            members
-                .insert(id, Member { process, host, zone: None, is_cordoned: false, is_outdated });
+            members.insert(
+                id,
+                Member {
+                    process,
+                    host,
+                    zone: None,
+                    is_cordoned: false,
+                    is_stranded: false,
+                    is_outdated,
+                },
+            );
         }
         World { name: "demo".into(), members, volumes, now: self.sim.now() / 1000 }
     }

@@ -198,6 +198,17 @@ impl<'a> Kubernetes<'a> {
         Ok(())
     }
 
+    async fn grow_claims(&self, storage: &Storage, how: PatchParams) -> Result<()> {
+        for claim in self.claims.values() {
+            let Some(growth) = claim::growth(storage, claim) else { continue };
+            let (api, name) = (self.api::<PersistentVolumeClaim>(), claim.name_any());
+            let outcome = api.patch(&name, &how, &Patch::Merge(growth)).await.map_err(brief);
+            outcome
+                .with_context(|| format!("the volume {name} cannot grow to {}", storage.size))?;
+        }
+        Ok(())
+    }
+
     /// A budget of the same name that the user made is left as it is.
     async fn keep_budget(&self, cluster: &Cluster, record: &Record) -> Result<()> {
         let is_up = |member| self.pods.get(&member).is_some_and(|pod| pod::address(pod).is_ok());
@@ -254,6 +265,11 @@ impl Platform for Kubernetes<'_> {
         &self.owner.name
     }
 
+    async fn check_growth(&mut self, storage: &Storage) -> Result<()> {
+        self.claims = self.list_by_member().await?;
+        self.grow_claims(storage, PatchParams::default().dry_run()).await
+    }
+
     async fn survey(&mut self, cluster: &Cluster, record: &Record) -> Result<Sightings> {
         self.pods = self.list_by_member().await?;
         if cluster.storage.is_some() {
@@ -268,6 +284,8 @@ impl Platform for Kubernetes<'_> {
             let password = self.keep_password().await?;
             if let Some(storage) = &cluster.storage {
                 self.keep_claims(storage, record).await?;
+                let growth = self.grow_claims(storage, PatchParams::default()).await;
+                self.or_warn("grow the volumes", growth);
             }
             self.or_warn("keep the disruption budget", self.keep_budget(cluster, record).await);
             Some(password)
@@ -289,10 +307,18 @@ impl Platform for Kubernetes<'_> {
             let is_cordoned = host.as_ref().is_some_and(|host| cordoned.contains(host));
             let is_outdated = self.template(cluster).is_outdated(member, pod);
             let zone = pod.labels().get(pod::ZONE_TOPOLOGY).cloned();
-            let started_with = pod::started_with(pod);
+            let (started_with, is_stranded) = (pod::started_with(pod), pod::is_stranded(pod));
             sightings.insert(
                 member,
-                Sighting { target, host, zone, is_cordoned, is_outdated, started_with },
+                Sighting {
+                    target,
+                    host,
+                    zone,
+                    is_cordoned,
+                    is_stranded,
+                    is_outdated,
+                    started_with,
+                },
             );
         }
         let volumes = self.claims.iter().map(|(&member, claim)| {

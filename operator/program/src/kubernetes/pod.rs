@@ -1,21 +1,21 @@
-//! A member's Pod: how it is built, and what its status tells.
+//! A member's Pod: how it is built, and whether it is up to date.
 
 mod settings;
+mod state;
 #[cfg(test)]
 mod tests;
 
-use std::net::IpAddr;
-
-use k8s_openapi::api::core::v1::{Pod, PodStatus};
+use k8s_openapi::api::core::v1::Pod;
 use kube::ResourceExt;
 use serde_json::{Value, json};
-use slotwise_planner::{MemberId, Process, ShardId};
+use slotwise_planner::{MemberId, ShardId};
 
 use super::owner::{Owner, SHARD_LABEL};
 use super::{Options, secret};
 use crate::cluster::{Cluster, Quantities};
 use crate::directives::Flags;
 use crate::resource::{PodSettings, RESTART_ANNOTATION};
+pub use state::{address, is_stranded};
 
 pub const CLIENT_PORT: u16 = 6379;
 const BUS_PORT: u16 = CLIENT_PORT + 10000;
@@ -186,56 +186,4 @@ fn fingerprint(spec: &Value) -> String {
     spec.sort_all_objects();
     let mix = |hash: u64, byte: u8| (hash ^ u64::from(byte)).wrapping_mul(0x100_0000_01b3);
     format!("{:016x}", spec.to_string().bytes().fold(0xcbf2_9ce4_8422_2325, mix))
-}
-
-/// The address of a pod whose node runs, or else the state that it is in.
-pub fn address(pod: &Pod) -> Result<IpAddr, Process> {
-    if pod.metadata.deletion_timestamp.is_some() {
-        return Err(Process::Stopping);
-    }
-    let status = pod.status.clone().unwrap_or_default();
-    if matches!(status.phase.as_deref(), Some("Failed" | "Succeeded")) {
-        return Err(Process::Ended);
-    }
-    let container =
-        status.container_statuses.iter().flatten().find(|status| status.name == CONTAINER);
-    let Some((container, state)) =
-        container.and_then(|container| Some((container, container.state.as_ref()?)))
-    else {
-        return Err(Process::Waiting(why_pending(&status)));
-    };
-    if state.running.is_some() {
-        let address = status.pod_ip.as_ref().and_then(|ip| ip.parse().ok());
-        return address.ok_or_else(|| Process::Silent("its pod has no address".into()));
-    }
-    let reason = state
-        .waiting
-        .as_ref()
-        .and_then(|waiting| waiting.reason.as_deref())
-        .unwrap_or("it has exited");
-    let last_exit =
-        state.terminated.as_ref().or_else(|| container.last_state.as_ref()?.terminated.as_ref());
-    Err(Process::Waiting(match last_exit {
-        Some(exit) => {
-            let last_words = exit.message.as_deref().and_then(|log| log.lines().last());
-            let cause = exit.reason.as_deref().unwrap_or("Error");
-            format!(
-                "{reason} ({cause}, exit code {}) {}",
-                exit.exit_code,
-                last_words.unwrap_or_default()
-            )
-            .trim_end()
-            .into()
-        }
-        None => reason.into(),
-    }))
-}
-
-fn why_pending(status: &PodStatus) -> String {
-    let mut conditions = status.conditions.iter().flatten();
-    let unscheduled = conditions
-        .find(|condition| condition.type_ == "PodScheduled" && condition.status == "False");
-    unscheduled
-        .and_then(|condition| condition.message.clone())
-        .unwrap_or_else(|| "its pod is pending".into())
 }

@@ -167,6 +167,7 @@ impl Platform for Local {
                     host,
                     zone: None,
                     is_cordoned: false,
+                    is_stranded: false,
                     is_outdated,
                     started_with,
                 },

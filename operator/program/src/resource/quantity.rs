@@ -29,6 +29,12 @@ impl Quantity {
     }
 }
 
+impl From<&str> for Quantity {
+    fn from(text: &str) -> Quantity {
+        Quantity(text.into())
+    }
+}
+
 impl fmt::Display for Quantity {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match &self.0 {

@@ -1,5 +1,6 @@
 //! Which edits replace a pod, and what is read from its status.
 
+use slotwise_planner::Process;
 use tracing::level_filters::LevelFilter;
 
 use super::*;
