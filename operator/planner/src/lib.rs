@@ -12,6 +12,7 @@ mod formation;
 mod health;
 mod hibernation;
 mod layout;
+mod leaders;
 mod membership;
 mod moves;
 mod open_slots;

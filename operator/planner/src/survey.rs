@@ -1,6 +1,5 @@
 //! The record and the world side by side, indexed for the questions that every decision asks.
 
-use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 
 use crate::{MemberId, NodeId, Peer, Record, Report, Role, ShardId, World};
@@ -43,25 +42,11 @@ impl<'a> Survey<'a> {
         let claimants = peers.filter(|peer| peer.has_slots()).map(|peer| &peer.id).collect();
         let (member_of, leaders) = (ids.collect(), BTreeMap::new());
         let mut survey = Survey { record, world, is_covered, leaders, member_of, claimants, live };
-        survey.leaders =
+        let mut leaders =
             record.shards.keys().filter_map(|&id| Some((id, survey.owner(id)?))).collect();
-        for (&shard, _) in record.shards.iter().filter(|(_, slots)| slots.is_empty()) {
-            let leader = survey.choose_leader(shard);
-            survey.leaders.extend(leader.map(|leader| (shard, leader)));
-        }
+        crate::leaders::choose(&survey, &mut leaders);
+        survey.leaders = leaders;
         survey
-    }
-
-    /// For a shard without slots: the primary that others follow, or else the least crowded one.
-    fn choose_leader(&self, shard: ShardId) -> Option<Live<'a>> {
-        if !self.is_covered || !self.all_answer_in(shard) {
-            return None;
-        }
-        let host = |live: &Live| &self.world.members[&live.member].host;
-        self.in_shard(shard).filter(|live| live.node.primary.is_none()).min_by_key(|live| {
-            let crowd = self.leaders.values().filter(|leader| host(leader) == host(live)).count();
-            (Reverse(self.replicas_of(&live.node.id).count()), crowd)
-        })
     }
 
     /// The shard's owner, or the member that is to receive its first slots.
