@@ -4,6 +4,7 @@ mod atomic;
 mod faults;
 mod linearizable;
 mod load;
+mod restarts;
 
 use slotwise_e2e::{Cluster, ClusterBuilder, Server, Value, command, wait_for, wait_until};
 

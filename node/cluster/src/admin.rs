@@ -38,6 +38,8 @@ pub enum Command {
     },
     /// On the source, if the target has failed without saying whether it took the slots.
     KeepSlots,
+    /// Replaces [`View::ceded`], which only the data side can know.
+    SetCeded(SlotSet),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -153,6 +155,7 @@ pub(crate) fn execute(
         Command::SaveConfig => cx.commit(),
         Command::TakeSlots { from, slots } => moves::take(cx, from, &slots)?,
         Command::KeepSlots => moves::keep(cx),
+        Command::SetCeded(slots) => moves::set_ceded(cx, slots),
     }
     Ok(Outcome::Done)
 }

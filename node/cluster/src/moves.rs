@@ -38,6 +38,13 @@ pub(crate) fn keep(cx: &mut Context) {
     outbid(cx, 2);
 }
 
+pub(crate) fn set_ceded(cx: &mut Context, slots: SlotSet) {
+    if cx.view.ceded != slots {
+        cx.view.ceded = slots;
+        cx.commit();
+    }
+}
+
 fn outbid(cx: &mut Context, margin: u64) {
     claims::take_epoch(cx, cx.view.highest_epoch().plus(margin));
     cx.pending.announce = true;

@@ -28,7 +28,12 @@ pub fn write(view: &View) -> String {
         text.push('\n');
     }
     let (current, last_vote) = (view.current_epoch, view.last_vote_epoch);
-    let _ = writeln!(text, "vars currentEpoch {current} lastVoteEpoch {last_vote}");
+    let _ = write!(text, "vars currentEpoch {current} lastVoteEpoch {last_vote}");
+    if !view.ceded.is_empty() {
+        // Stock servers skip a variable that they do not know, if its value is one word.
+        let _ = write!(text, " cededSlots {}", view.ceded.to_string().replace(' ', ","));
+    }
+    text.push('\n');
     text
 }
 
@@ -83,12 +88,12 @@ fn line(text: &mut String, view: &View, member: &Member, extra: &str, connected:
 /// Reads a `nodes.conf` of ours, or of any Redis or Valkey since Redis 3.
 pub fn parse(text: &str) -> Result<View, ParseError> {
     let mut entries = Vec::new();
-    let mut epochs = (Epoch(0), Epoch(0));
+    let mut vars = (Epoch(0), Epoch(0), SlotSet::new());
     for (line, text) in (1..).zip(text.lines()) {
         let at_line = |fault| ParseError::Line { line, fault };
         match text.split_ascii_whitespace().collect::<Vec<_>>().as_slice() {
             [] => {}
-            ["vars", pairs @ ..] => epochs = parse_vars(pairs).map_err(at_line)?,
+            ["vars", pairs @ ..] => vars = parse_vars(pairs).map_err(at_line)?,
             words => entries.push((line, Entry::parse(words).map_err(at_line)?)),
         }
     }
@@ -105,20 +110,24 @@ pub fn parse(text: &str) -> Result<View, ParseError> {
     for (line, entry) in &entries {
         entry.link_up(&mut view).map_err(|fault| ParseError::Line { line: *line, fault })?;
     }
-    (view.current_epoch, view.last_vote_epoch) = epochs;
+    (view.current_epoch, view.last_vote_epoch, view.ceded) = vars;
     view.current_epoch = view.highest_epoch();
     Ok(view)
 }
 
 type Fault = &'static str;
 
-fn parse_vars(pairs: &[&str]) -> Result<(Epoch, Epoch), Fault> {
+fn parse_vars(pairs: &[&str]) -> Result<(Epoch, Epoch, SlotSet), Fault> {
     let (pairs, []) = pairs.as_chunks() else { return Err("a variable without a value") };
     let find = |wanted| match pairs.iter().find(|[name, _]| *name == wanted) {
         Some([_, value]) => value.parse().map(Epoch).map_err(|_| "an invalid epoch"),
         None => Ok(Epoch(0)),
     };
-    Ok((find("currentEpoch")?, find("lastVoteEpoch")?))
+    let ceded = match pairs.iter().find(|[name, _]| *name == "cededSlots") {
+        Some([_, value]) => SlotSet::parse(&value.replace(',', " ")).ok_or("an invalid slot")?,
+        None => SlotSet::new(),
+    };
+    Ok((find("currentEpoch")?, find("lastVoteEpoch")?, ceded))
 }
 
 /// One member's line.
@@ -255,6 +264,16 @@ mod tests {
         assert_eq!(view.myself().address.host.as_str(), "::1");
         assert_eq!(view.replicas_of(view.my_id()).count(), 1);
         assert_eq!((view.current_epoch, view.last_vote_epoch), (Epoch(9), Epoch(8)));
+    }
+
+    #[test]
+    fn ceded_slots_are_one_more_variable() {
+        let text = sample().replace("Epoch 8", "Epoch 8 cededSlots 300-302,400");
+        let view = parse(&text).unwrap();
+        assert_eq!(view.ceded().to_string(), "300-302 400");
+        assert_eq!(write(&view), text);
+        let error = parse(&text.replace(",400", ",x")).unwrap_err();
+        assert_eq!(error.to_string(), "line 4 has an invalid slot");
     }
 
     #[test]

@@ -17,6 +17,7 @@ pub struct View {
     pub(crate) slots: SlotMap,
     /// Slots that their owner has stopped claiming. They stay routed to it until anyone else does.
     pub(crate) disowned: SlotSet,
+    pub(crate) ceded: SlotSet,
     pub(crate) migrating: BTreeMap<Slot, NodeId>,
     pub(crate) importing: BTreeMap<Slot, NodeId>,
     pub(crate) current_epoch: Epoch,
@@ -31,6 +32,7 @@ impl View {
             suspects: BTreeSet::new(),
             slots: SlotMap::new(),
             disowned: SlotSet::new(),
+            ceded: SlotSet::new(),
             migrating: BTreeMap::new(),
             importing: BTreeMap::new(),
             current_epoch: Epoch(0),
@@ -82,6 +84,12 @@ impl View {
 
     pub fn slots(&self) -> &SlotMap {
         &self.slots
+    }
+
+    /// The slots whose keys this shard has sent whole to another. Once another owns them, keys
+    /// that this node's files still have in them are outdated copies.
+    pub fn ceded(&self) -> &SlotSet {
+        &self.ceded
     }
 
     pub fn current_epoch(&self) -> Epoch {

@@ -60,7 +60,7 @@ impl Safety {
     pub fn saved(&mut self, text: &str) -> Verdict {
         let id = NodeId::parse(&text[..NodeId::LENGTH]).ok_or("the first line has no id")?;
         let vars: Vec<_> = text.lines().next_back().unwrap_or_default().split(' ').collect();
-        let ["vars", "currentEpoch", current, "lastVoteEpoch", last_vote] = vars[..] else {
+        let ["vars", "currentEpoch", current, "lastVoteEpoch", last_vote, ..] = vars[..] else {
             return Err(format!("{id:?} saved no epochs"));
         };
         let epochs = [current, last_vote].map(|number| Epoch(number.parse().unwrap_or(0)));

@@ -58,6 +58,9 @@ pub fn tick(node: &mut Node) {
 /// Effects wait until the data is there for them to act on.
 pub fn loaded(node: &mut Node) {
     report(node);
+    if node.cluster.is_some() {
+        moves::leftovers::find(node);
+    }
     let (Some(cluster), shared) = (&node.cluster, node.shared) else { return };
     let database = &node.store.keyspace[0];
     cluster.bus.loaded(!database.is_empty() || !database.hidden().is_empty());

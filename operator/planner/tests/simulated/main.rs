@@ -38,6 +38,7 @@ fn the_planner_converges_and_never_destroys_the_last_copy() {
             "MoveStarted",
             "MoveCancelled",
             "MoveFailed",
+            "LeftoversDropped",
             "VolumeDeleted",
             "Takeover",
             "Handover",

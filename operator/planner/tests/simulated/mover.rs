@@ -31,7 +31,12 @@ pub struct Mover {
     moves: Vec<Move>,
     /// Since when a primary has had hidden keys that a healthy owner has no more use for.
     orphaned_since: BTreeMap<Node, Millis>,
+    /// The slots that a node has moved away since it started, and that its files may still have.
+    unsaved: BTreeMap<Node, SlotSet>,
+    /// Those that it has loaded again. Their having another owner is no reason to drop them.
+    reloaded: BTreeMap<Node, SlotSet>,
     pub has_failed: bool,
+    pub has_dropped_leftovers: bool,
 }
 
 pub fn is_primary(sim: &Sim, node: Node) -> bool {
@@ -42,6 +47,10 @@ pub fn is_primary(sim: &Sim, node: Node) -> bool {
 
 pub fn owned(sim: &Sim, node: Node) -> &SlotSet {
     sim.view(node).slots().of(sim.id(node))
+}
+
+fn set_ceded(sim: &mut Sim, node: Node, slots: SlotSet) {
+    sim.execute(node, Command::SetCeded(slots)).unwrap();
 }
 
 fn node_with(sim: &Sim, id: NodeId) -> Option<Node> {
@@ -80,6 +89,13 @@ impl Mover {
         self.orphaned_since.remove(&node);
     }
 
+    /// The node has started from files that are older than its moves.
+    pub fn restarted(&mut self, sim: &Sim, node: Node) {
+        let unsaved = self.unsaved.remove(&node).unwrap_or_default();
+        let reloaded = self.reloaded.entry(node).or_default();
+        *reloaded = reloaded.union(&unsaved.difference(owned(sim, node)));
+    }
+
     pub fn exports(&self, source: Node) -> Vec<Export> {
         let export = |one: &Move| Export {
             slots: one.slots.clone(),
@@ -91,9 +107,34 @@ impl Mover {
 
     pub fn tick(&mut self, sim: &mut Sim, timeout: Millis) {
         self.moves.retain_mut(|one| one.advance(sim));
+        for one in self.moves.iter().filter(|one| one.phase == Phase::Switching) {
+            let unsaved = self.unsaved.entry(one.source).or_default();
+            *unsaved = unsaved.union(&one.slots);
+        }
         for node in sim.running().collect::<Vec<_>>() {
+            if sim.replication(node).link_up {
+                self.reloaded.remove(&node);
+            }
+            self.withdraw(sim, node);
             if is_primary(sim, node) && sim.cluster(node).may_feed_replicas() {
                 self.review(sim, node, timeout);
+            }
+        }
+    }
+
+    /// Slots that have stayed or have come back are no longer ceded.
+    fn withdraw(&mut self, sim: &mut Sim, node: Node) {
+        let ceded = sim.view(node).ceded();
+        if ceded.is_empty() || !sim.takes_writes(node) {
+            return;
+        }
+        let moving = self.moves.iter().filter(|one| one.source == node);
+        let back = moving
+            .fold(ceded.intersection(owned(sim, node)), |left, one| left.difference(&one.slots));
+        if !back.is_empty() {
+            set_ceded(sim, node, ceded.difference(&back));
+            for slots in [&mut self.unsaved, &mut self.reloaded] {
+                slots.entry(node).and_modify(|slots| *slots = slots.difference(&back));
             }
         }
     }
@@ -101,7 +142,8 @@ impl Mover {
     /// Shows keys whose slots have come, and drops those whose slots have gone or never will come.
     fn review(&mut self, sim: &mut Sim, node: Node, timeout: Millis) {
         let (Contents { visible, hidden }, ours) = (sim.contents(node), owned(sim, node));
-        if hidden.is_empty() && visible == ours {
+        let reloaded = self.reloaded.remove(&node).unwrap_or_default();
+        if hidden.is_empty() && visible == ours && reloaded.is_empty() {
             return;
         }
         let (view, mut inherited) = (sim.view(node), None);
@@ -129,8 +171,12 @@ impl Mover {
         {
             settled = SlotSet::new();
         }
+        let kept = reloaded.intersection(&elsewhere).difference(view.ceded());
+        self.has_dropped_leftovers |= !reloaded.intersection(view.ceded()).is_empty();
+        let visible = visible.difference(&elsewhere).union(&kept);
+        self.reloaded.insert(node, kept);
         let contents = Contents {
-            visible: visible.difference(&elsewhere).union(&hidden.intersection(ours)),
+            visible: visible.union(&hidden.intersection(ours)),
             hidden: hidden.difference(ours).difference(&settled),
         };
         sim.set_contents(node, contents);
@@ -183,9 +229,11 @@ impl Move {
                     && !sim.is_leaving(source) =>
             {
                 self.phase = Phase::Switching;
-                return sim
-                    .execute(target, Command::TakeSlots { from, slots: self.slots.clone() })
-                    .is_ok();
+                let order = Command::TakeSlots { from, slots: self.slots.clone() };
+                let is_taken = sim.execute(target, order).is_ok();
+                // Saving takes time here, which must not come between the checks and the order.
+                set_ceded(sim, source, sim.view(source).ceded().union(&self.slots));
+                return is_taken;
             }
             _ => {}
         }

@@ -98,7 +98,10 @@ impl Platform {
             match self.pods[&member].state {
                 State::Waiting { until } if self.sim.now() >= until => {
                     match node {
-                        Some(node) => self.sim.restart(node),
+                        Some(node) => {
+                            self.sim.restart(node);
+                            self.mover.restarted(&self.sim, node);
+                        }
                         None => {
                             let mut config = Sim::default_config();
                             (config.node_timeout, config.replica_validity_factor) =

@@ -79,6 +79,9 @@ impl Storm {
         if self.platform.mover.has_failed {
             self.tally.insert("MoveFailed");
         }
+        if self.platform.mover.has_dropped_leftovers {
+            self.tally.insert("LeftoversDropped");
+        }
         (self.tally, self.platform.sim.now())
     }
 

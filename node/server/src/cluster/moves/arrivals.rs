@@ -1,6 +1,6 @@
 //! Keys on their way in, and keys that have left: the part of a move that replicas and the AOF
 //! repeat. They get `CLUSTER IMPORTSLOTS` with LOAD and APPLY as the source sent them, and with
-//! HIDE, REVEAL and DROP, each for a set of slots.
+//! HIDE, REVEAL and DROP, each for a set of slots. DROP may go on to name those that were ceded.
 
 use slotwise_bus::Command as BusCommand;
 use slotwise_commands::{Expiry, codec};
@@ -8,7 +8,7 @@ use slotwise_keyspace::Layout;
 use slotwise_rdb::{Reader, Record};
 use slotwise_slot::{Slot, SlotSet};
 
-use super::changes;
+use super::{changes, leftovers};
 use crate::cluster::{self, bus, routing};
 use crate::execution::{Run, databases_changed, prepare_own_writes, settle};
 use crate::prelude::*;
@@ -35,9 +35,10 @@ impl Orphans {
     }
 }
 
-fn record(node: &mut Node, verb: &str, argument: &[u8]) {
+fn record(node: &mut Node, verb: &str, arguments: &[&[u8]]) {
+    let command = [b"CLUSTER", &b"IMPORTSLOTS"[..], verb.as_bytes()];
     node.store.journal.changes += 1;
-    node.store.journal.record(0, &[b"CLUSTER", &b"IMPORTSLOTS"[..], verb.as_bytes(), argument]);
+    node.store.journal.record(0, &[&command, arguments].concat());
 }
 
 fn mark(node: &mut Node, verb: &str, slots: &SlotSet) {
@@ -51,7 +52,12 @@ fn mark(node: &mut Node, verb: &str, slots: &SlotSet) {
         node.watches.disturb_where(|_, key| slots.contains(Slot::of(key)));
         databases_changed(node);
     }
-    record(node, verb, slots.to_string().as_bytes());
+    let (all, ceded) = (slots.to_string(), slots.intersection(&leftovers::ceded(node)));
+    if verb == "drop" && !ceded.is_empty() {
+        record(node, verb, &[all.as_bytes(), ceded.to_string().as_bytes()]);
+    } else {
+        record(node, verb, &[all.as_bytes()]);
+    }
     if verb != "hide" {
         // Stock servers cannot load an AOF with these commands in it.
         node.persistence.aof.compact_soon();
@@ -88,15 +94,19 @@ pub fn drop_slots(node: &mut Node, slots: &SlotSet) {
 pub fn replay(
     node: &mut Node,
     verb: &str,
-    argument: &[u8],
+    arguments: Args,
     parse: fn(&[u8]) -> Outcome<SlotSet>,
 ) -> Outcome {
+    let &[argument, ref rest @ ..] = arguments else { return Err(Stop::SYNTAX) };
     match verb {
         "load" | "apply" => return receive(node, verb, argument, &SlotSet::full()).map(drop),
         "hide" | "reveal" | "drop" => mark(node, verb, &parse(argument)?),
         _ => return Err(Stop::SYNTAX),
     }
     if verb == "drop" && node.persistence.loading.is_none() {
+        if let [ceded] = rest {
+            leftovers::cede(node, &parse(ceded)?);
+        }
         // The stream can outrun the bus, and this node must not stand for slots that it has emptied.
         let (dropped, leader) = (
             parse(argument)?,
@@ -121,7 +131,7 @@ pub fn receive(node: &mut Node, verb: &str, parcel: &[u8], slots: &SlotSet) -> O
     };
     (node.store.journal.recording, node.store.journal.observed) = before;
     // Half a parcel is left only in hidden slots, which are dropped when the source gives up.
-    outcome.inspect(|_| record(node, verb, parcel))
+    outcome.inspect(|_| record(node, verb, &[parcel]))
 }
 
 fn load(node: &mut Node, parcel: &[u8], slots: &SlotSet) -> Outcome<u64> {

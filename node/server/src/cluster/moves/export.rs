@@ -196,6 +196,7 @@ impl Mover {
 
     /// Has the target take the slots, and lets writes go on only when it is certain whose they are.
     async fn switch(&mut self) -> Ending {
+        self.shared.with(|node| super::leftovers::cede(node, &self.slots));
         self.courier.call(&["CLUSTER", "IMPORTSLOTS", "TAKE"]);
         let mut doubt =
             Doubt { ask_at: Instant::now() + 10 * HEARING, lost_since: None, cause: None };

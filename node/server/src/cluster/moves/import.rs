@@ -39,7 +39,7 @@ pub fn importslots(node: &mut Node, client: Handle, args: Args, reply: &mut Repl
     cluster::enabled(node)?;
     let verb = keyword(args[2]);
     if node.clients[client].role == Role::Source {
-        return arrivals::replay(node, &verb, args.get(3).ok_or(Stop::SYNTAX)?, slots);
+        return arrivals::replay(node, &verb, &args[3..], slots);
     }
     if node.depth > 0 {
         return fail("ERR Command not allowed inside a transaction");

@@ -20,6 +20,7 @@ mod courier;
 pub mod departures;
 mod export;
 pub mod import;
+pub mod leftovers;
 mod record;
 
 use std::collections::VecDeque;
@@ -44,6 +45,8 @@ pub struct Moves {
     held: Option<SlotSet>,
     orphans: arrivals::Orphans,
     departed: SlotSet,
+    /// The ceded slots in which the files had keys.
+    leftovers: SlotSet,
     /// Whether the bus waits to hear that writes are paused.
     owes_pause: bool,
 }
@@ -118,4 +121,5 @@ pub fn review(node: &mut Node) {
     import::review(node);
     arrivals::review(node);
     departures::review(node);
+    leftovers::review(node);
 }
