@@ -6,7 +6,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use slotwise_slot::{Slot, SlotSet};
 
-use crate::{Goal, MemberId, Place, Record, ShardId, Stage, Standing, World};
+use crate::{Goal, MemberId, Place, Process, Record, ShardId, Stage, Standing, World};
 
 /// Lays out a cluster that has no record. Until anything is formed, the layout follows the goal.
 pub(crate) fn begin(goal: &Goal, record: &mut Record, world: &World) {
@@ -46,6 +46,7 @@ pub(crate) fn reshape(goal: &Goal, record: &mut Record, world: &World) {
         record.scaling.get_or_insert_default();
     }
     dissolve_empty_shards(record, world);
+    call_back(record, world);
     add_members(goal, record, world);
     while record.sizes().values().sum::<u32>() > goal.members()
         && let Some(member) = least_needed(record, world)
@@ -92,6 +93,25 @@ fn dissolve_empty_shards(record: &mut Record, world: &World) {
             members.into_iter().for_each(|member| record.set_standing(member, Standing::Leaving));
             record.shards.remove(&shard);
             record.draining.remove(&shard);
+        }
+    }
+}
+
+/// A leaving member that is in sync changes places with a new one that cannot start. It may well
+/// hold the only host that the new one could have.
+fn call_back(record: &mut Record, world: &World) {
+    let leaving = record.members.iter().filter(|(_, place)| !place.stays());
+    for (member, shard) in leaving.map(|(&id, place)| (id, place.shard)).collect::<Vec<_>>() {
+        let Some(report) = world.report(member).filter(|report| report.is_synced) else { continue };
+        let mates = || record.members_of(shard).map(|mate| (mate, &record.members[&mate]));
+        let is_in_shard = mates().any(|(_, mate)| mate.node == report.view.myself().primary);
+        let stuck = mates().find(|(mate, place)| {
+            let process = world.members.get(mate).map(|seen| &seen.process);
+            place.node.is_none() && matches!(process, Some(Process::Waiting(_)))
+        });
+        if let Some((stuck, _)) = stuck.filter(|_| is_in_shard) {
+            record.set_standing(stuck, Standing::Leaving);
+            record.set_standing(member, Standing::Joining);
         }
     }
 }

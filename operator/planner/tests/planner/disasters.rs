@@ -117,6 +117,21 @@ fn a_replica_whose_volume_is_on_a_drained_host_is_replaced_but_the_last_copy_is_
 }
 
 #[test]
+fn a_stranded_replica_that_returns_is_kept_if_its_successor_cannot_start() {
+    let mut model = three_shards();
+    model.shown_as.extend([(3, pending()), (6, pending())]);
+    model.stranded.insert(3);
+    model.settle();
+    assert_eq!(model.settle_after(model.goal.patience + 1).phase, Phase::Scaling);
+
+    model.stranded.clear();
+    model.shown_as.remove(&3);
+    model.settle();
+    assert!(model.taken.contains(&Step::Stop(MemberId(6))));
+    assert!(!model.taken.contains(&Step::Stop(MemberId(3))));
+}
+
+#[test]
 fn a_replica_that_takes_long_to_load_is_left_to_it() {
     let mut model = three_shards();
     model.outdated.extend(0..6);
