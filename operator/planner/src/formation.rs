@@ -1,9 +1,7 @@
 //! Hands out epochs and slots to a new cluster. Its members meet only once that is on record.
 
-use std::collections::BTreeMap;
-
-use crate::survey::{Live, Survey};
-use crate::{Command, Phase, Step, Verdict, health};
+use crate::survey::Survey;
+use crate::{Command, Phase, Step, Verdict, health, leaders};
 
 pub(crate) fn form(survey: &Survey, steps: &mut Vec<Step>) -> Verdict {
     // Until every member has answered, one of them may yet turn out to hold data.
@@ -16,15 +14,14 @@ pub(crate) fn form(survey: &Survey, steps: &mut Vec<Step>) -> Verdict {
         steps.push(Step::Tell(live.member, Command::SetConfigEpoch(u64::from(live.member.0) + 1)));
     }
 
-    let host = |live: &Live| survey.world.members[&live.member].host.as_deref();
-    let mut primaries_on = BTreeMap::new();
-    for (&shard, slots) in &survey.record.shards {
-        let least_crowded =
-            || survey.in_shard(shard).min_by_key(|live| primaries_on.get(&host(live)).copied());
-        let Some(founder) = survey.owner(shard).or_else(least_crowded) else { continue };
-        *primaries_on.entry(host(&founder)).or_insert(0) += 1;
+    let candidates = |&shard| match survey.owner(shard) {
+        Some(owner) => (shard, vec![owner]),
+        None => (shard, survey.in_shard(shard).collect()),
+    };
+    let shards = &survey.record.shards;
+    for (shard, founder) in leaders::spread(survey, &shards.keys().map(candidates).collect()) {
         if !founder.node.has_slots() {
-            steps.push(Step::Tell(founder.member, Command::AddSlots(slots.clone())));
+            steps.push(Step::Tell(founder.member, Command::AddSlots(shards[&shard].clone())));
         }
     }
     Verdict::unready(Phase::Creating, "AssigningSlots", "assigning the slots".into())

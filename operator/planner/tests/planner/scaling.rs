@@ -145,6 +145,24 @@ fn an_orphan_borrows_a_replica_on_another_host_and_the_shards_even_out_later() {
 }
 
 #[test]
+fn an_orphan_borrows_from_another_zone_before_another_host_of_its_own() {
+    for far in 0..4 {
+        let mut model = Model::serving(3, 2);
+        let spare = [model.replicas_of(4), model.replicas_of(2)].concat();
+        // The orphan is on the host 0, whose zone has all the even hosts.
+        model.zones = Some(2);
+        model.hosts.extend(spare.iter().copied().zip([0, 2, 4, 6]));
+        model.hosts.insert(spare[far], 7);
+        for member in model.replicas_of(0) {
+            model.lose(member);
+            model.shown_as.insert(member, unschedulable());
+        }
+        model.settle_after(16);
+        assert_eq!(model.replicas_of(0), [spare[far]]);
+    }
+}
+
+#[test]
 fn no_shard_lends_its_only_replica() {
     let mut model = Model::serving(3, 1);
     model.shown_as.insert(3, unschedulable());
