@@ -3,6 +3,8 @@
 use std::fs;
 use std::path::PathBuf;
 
+use slotwise_e2e::needs_peer;
+
 use crate::*;
 
 /// In slot 0, which the first shard keeps.
@@ -128,4 +130,19 @@ fn keys_that_came_back_one_by_one_after_a_move_are_kept() {
     cluster[0].restart();
     wait_until_it_serves(&cluster[0]);
     assert_eq!(size(&cluster[0]), 2);
+}
+
+#[test]
+fn stock_servers_start_from_the_configuration_of_a_source() {
+    let cluster = filled(cluster());
+    move_range(&cluster[0], &cluster[1]);
+    assert!(has_ceded(&cluster[0]));
+    let id = cluster[0].id();
+    let file = fs::read_to_string(cluster[0].folder().join("nodes.conf")).unwrap();
+    // Its own line and the variables alone, so that it dials nobody.
+    let lines = file.lines().filter(|line| line.starts_with(&id) || line.starts_with("vars"));
+    let file: String = lines.flat_map(|line| [line, "\n"]).collect();
+    for stock in ["redis-8.0", "valkey-9"].into_iter().filter_map(needs_peer) {
+        assert_eq!(Server::of(&stock).clustered().file("nodes.conf", &*file).start().id(), id);
+    }
 }
