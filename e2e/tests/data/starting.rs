@@ -1,4 +1,4 @@
-//! What a node tells clients, probes and its log while it loads.
+//! What a node tells clients, probes and its log while it loads or syncs.
 
 use std::fs;
 use std::io::{Read, Write};
@@ -6,6 +6,9 @@ use std::net::TcpStream;
 use std::process::Command;
 
 use slotwise_e2e::{Client, Ports, Server, wait_for, wait_until};
+
+use crate::content::fill_with_noise;
+use crate::relay::Relay;
 
 fn probe(port: u16, path: &str) -> String {
     let (mut stream, mut answer) =
@@ -39,6 +42,27 @@ fn a_loading_node_is_live_but_not_ready_and_logs_its_progress() {
     fs::write(&path, snapshot).unwrap();
     wait_until("it is ready", || probe(ports.first(), "/readyz").starts_with("HTTP/1.1 200"));
     assert_eq!(client.text(&["GET", "key"]), "value");
+}
+
+#[test]
+fn a_replica_is_live_but_not_ready_until_its_first_sync_ends() {
+    let (primary, ports) = (Server::ours().start(), Ports::reserve(1));
+    fill_with_noise(&primary, "key", 100, 10_000);
+    let replica = Server::ours().set("http-port", ports.first()).start();
+    let relay = Relay::to(&primary);
+    relay.allow(100_000);
+    relay.attach(&replica);
+    relay.wait_until_spent();
+    wait_until("it says what it waits for", || {
+        let answer = probe(ports.first(), "/readyz");
+        answer.starts_with("HTTP/1.1 503") && answer.contains("waiting for a copy")
+    });
+    assert_eq!(replica.info("master_sync_in_progress"), "1");
+    assert!(probe(ports.first(), "/livez").starts_with("HTTP/1.1 200"));
+
+    relay.allow(usize::MAX);
+    wait_until("it is ready", || probe(ports.first(), "/readyz").starts_with("HTTP/1.1 200"));
+    assert_eq!(replica.client().int(&["DBSIZE"]), 100);
 }
 
 #[test]

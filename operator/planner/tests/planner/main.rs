@@ -86,7 +86,10 @@ fn a_primary_that_returns_blank_is_forgotten_only_after_the_election() {
     model.promote(3);
     assert_eq!((model.settle().phase, model.keys()), (Phase::Ready, 30));
     assert_eq!(model.node(0).primary, Some(3));
-    assert!(!model.node(1).known.contains_key(&0) && model.record.retired.is_empty());
+    assert!((0..6).all(|member| !model.node(member).known.contains_key(&0)));
+    assert!(model.record.retired.is_empty());
+    assert!(!model.has_told(|command| matches!(command, Command::SetConfigEpoch(_))));
+    assert!(!model.has_told(assigns_slots));
 }
 
 #[test]
@@ -127,7 +130,11 @@ fn a_lost_shard_is_reopened_only_with_permission() {
     model.lose(3);
     let verdict = model.settle();
     assert_eq!((verdict.phase, verdict.is_ready), (Phase::Blocked, false));
-    assert!(verdict.message.contains("slots 0-5460") && !model.has_told(assigns_slots));
+    for part in ["slots 0-5460", "bring back a volume of shard 0", "spec.reopenLostSlots"] {
+        assert!(verdict.message.contains(part), "{}", verdict.message);
+    }
+    assert_eq!(model.settle_after(10_000), verdict);
+    assert!(!model.has_told(assigns_slots));
 
     model.goal.reopens_lost_slots = true;
     assert_eq!((model.settle().phase, model.keys()), (Phase::Ready, 20));

@@ -3,7 +3,9 @@
 
 mod disasters;
 mod mover;
+mod operated;
 mod platform;
+mod replacements;
 mod storm;
 
 use std::ops::Range;

@@ -21,6 +21,8 @@ enum State {
     },
     Running,
     Stopping,
+    /// It has failed or was evicted, and will not run again.
+    Ended,
 }
 
 struct Pod {
@@ -159,6 +161,14 @@ impl Platform {
         self.set_state(member, State::Waiting { until });
     }
 
+    /// The host reboots, and its pod is left as failed.
+    pub fn reboot(&mut self, member: MemberId) {
+        let node = self.machines[&member];
+        self.sim.kill(node);
+        self.mover.forget(node);
+        self.set_state(member, State::Ended);
+    }
+
     /// The host goes for good, with the pod and the volume.
     pub fn destroy(&mut self, member: MemberId) {
         let Some(&node) = self.machines.get(&member) else { return };
@@ -225,6 +235,7 @@ impl Platform {
             let process = match state {
                 State::Waiting { .. } => Process::Waiting("pending".into()),
                 State::Stopping => Process::Stopping,
+                State::Ended => Process::Ended,
                 State::Running if self.one_in(300) || self.hidden.contains(&id) => {
                     Process::Silent("timed out".into())
                 }

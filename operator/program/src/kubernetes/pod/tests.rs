@@ -7,18 +7,22 @@ use super::*;
 
 const MEMBER: MemberId = MemberId(0);
 
+fn options(node_image: &str) -> Options {
+    Options {
+        node_image: node_image.into(),
+        node_pull_secrets: vec!["registry".into()],
+        namespaces: Vec::new(),
+        lease: None,
+        log_json: false,
+        log_level: LevelFilter::INFO,
+    }
+}
+
 fn with_template<T>(spec: &str, restart: Option<&str>, action: impl FnOnce(Template) -> T) -> T {
     action(Template {
         owner: &Owner { namespace: "shop".into(), name: "demo".into(), uid: "1".into() },
         cluster: &Cluster::new(&serde_saphyr::from_str(spec).unwrap(), None).unwrap(),
-        options: &Options {
-            node_image: "slotwise:1".into(),
-            node_pull_secrets: vec!["registry".into()],
-            namespaces: Vec::new(),
-            lease: None,
-            log_json: false,
-            log_level: LevelFilter::INFO,
-        },
+        options: &options("slotwise:1"),
         restart: restart.map(String::from).as_ref(),
     })
 }
@@ -39,6 +43,35 @@ fn the_revision_of_an_unchanged_spec_is_fixed() {
     let revisions =
         ["shards: 3", stored].map(|spec| build(spec, None).annotations()[REVISION].clone());
     assert_eq!(revisions, ["111d45c96c1e00d2", "2c824d021e3302d5"]);
+}
+
+#[test]
+fn the_revision_of_unchanged_pod_settings_is_fixed() {
+    let spec = "{shards: 3, pod: {nodeSelector: {disk: fast}, labels: {team: shop}, \
+                tolerations: [{key: cache, operator: Exists}], requireSeparate: Hosts, \
+                sidecars: [{name: exporter, image: x}]}}";
+    assert_eq!(build(spec, None).annotations()[REVISION], "8bf04fc76d610d8e");
+}
+
+#[test]
+fn an_operator_with_a_new_default_image_replaces_only_pods_that_use_the_default() {
+    for (spec, is_replaced) in [("shards: 3", true), ("{shards: 3, image: mine}", false)] {
+        let pod = build(spec, None);
+        let is_outdated = with_template(spec, None, |template| {
+            let options = options("slotwise:2");
+            Template { options: &options, ..template }.is_outdated(MEMBER, &pod)
+        });
+        assert_eq!(is_outdated, is_replaced, "{spec}");
+    }
+}
+
+#[test]
+fn no_probe_that_can_kill_a_node_asks_whether_it_is_ready() {
+    let pod = json!(build("shards: 3", None));
+    let node = &pod["spec"]["containers"][0];
+    assert_eq!(node["readinessProbe"]["httpGet"]["path"], "/readyz");
+    assert_eq!(node["livenessProbe"]["httpGet"]["path"], "/livez");
+    assert!(node["startupProbe"].is_null());
 }
 
 #[test]
