@@ -56,7 +56,7 @@ bench:
 
 # Random faults and edits on kind: make soak MINUTES=10 SEED=42
 soak:
-	cargo build --locked --workspace --bin slotwise-soak
+	cargo build --locked --package slotwise-soak
 	"$(TARGET)/debug/slotwise-soak" $(MINUTES) $(SEED)
 
 # Writes the CRD, the chart's copy of it and its reference page from the types.
