@@ -5,11 +5,14 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use slotwise_slot::{Slot, SlotSet};
 
+use crate::hearsay::Hearsay;
 use crate::view::slot_set;
 use crate::{MemberId, NodeId, Record, ShardId, Stage, Standing, World};
 
 /// Returns whether the members that answer claim each slot exactly once.
 pub(crate) fn follow(record: &mut Record, world: &World) -> bool {
+    // A status that was edited by hand may name shards that do not exist, or none at all.
+    record.draining.retain(|shard| record.shards.contains_key(shard));
     follow_ids(record, world);
     follow_standings(record, world);
     let is_covered = follow_owners(record, world);
@@ -18,7 +21,7 @@ pub(crate) fn follow(record: &mut Record, world: &World) -> bool {
     } else if record.stage == Stage::Serving {
         follow_claims(record, world);
     }
-    if is_covered || record.stage == Stage::Serving {
+    if is_covered || record.stage == Stage::Serving && !record.shards.is_empty() {
         follow_primaries(record, world);
     }
     follow_stage(record, world, is_covered);
@@ -49,10 +52,11 @@ fn follow_ids(record: &mut Record, world: &World) {
     }
     // A member that is silent may still remember a retired id.
     let all_answer = record.all_answer(world);
+    let present: BTreeSet<&NodeId> =
+        world.reports().map(|(_, report)| &report.view.myself().id).collect();
     record.retired.retain(|id| {
-        let is_back = world.reports().any(|(_, report)| report.view.myself().id == *id);
         let is_remembered = || world.reports().any(|(_, report)| report.view.get(id).is_some());
-        !is_back && (!all_answer || is_remembered())
+        !present.contains(id) && (!all_answer || is_remembered())
     });
     record.retired_from.retain(|id, _| record.retired.contains(id));
 }
@@ -129,8 +133,8 @@ fn follow_owners(record: &mut Record, world: &World) -> bool {
 /// A move may have ended just before, and its slots must be looked for in their new shard.
 fn follow_claims(record: &mut Record, world: &World) {
     let shard_of = shards_by_node(record);
-    let peers = world.reports().flat_map(|(_, report)| report.view.nodes());
-    let claims: BTreeSet<_> = peers
+    let hearsay = Hearsay::of(world.reports().map(|(_, report)| &report.view));
+    let claims: BTreeSet<_> = (hearsay.lines())
         .filter(|peer| peer.has_slots())
         .filter_map(|peer| Some((peer.config_epoch, *shard_of.get(&peer.id)?, &peer.ranges)))
         .collect();

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use crate::membership::is_ghost;
 use crate::survey::{Live, Survey};
-use crate::{Goal, Process, Stage, Standing, View, World};
+use crate::{Goal, Peer, Process, Stage, Standing, World};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Phase {
@@ -100,9 +100,9 @@ pub(crate) fn unsettled(survey: &Survey) -> Option<Verdict> {
         survey.live.iter().find_map(|live| check(survey, live))
     };
     missing_member(survey)
-        .or_else(|| first_of(foreign_owner))
+        .or_else(|| foreign_owner(survey))
         .or_else(|| first_of(unattached))
-        .or_else(|| first_of(disagreement))
+        .or_else(|| disagreement(survey))
         .or_else(|| first_of(not_serving))
         .or_else(|| {
             let message = || "some slots are changing hands".into();
@@ -110,8 +110,8 @@ pub(crate) fn unsettled(survey: &Survey) -> Option<Verdict> {
         })
 }
 
-fn foreign_owner(survey: &Survey, live: &Live) -> Option<Verdict> {
-    let owner = live.report.view.nodes().find(|peer| {
+fn foreign_owner(survey: &Survey) -> Option<Verdict> {
+    let owner = survey.peers().find(|peer| {
         peer.has_slots() && !survey.is_member(&peer.id) && !survey.is_retired(&peer.id)
     })?;
     let message = format!(
@@ -149,24 +149,33 @@ fn unattached(survey: &Survey, live: &Live) -> Option<Verdict> {
 }
 
 /// A view agrees if it shows every member as that member shows itself, and no one else with slots.
-fn disagreement(survey: &Survey, live: &Live) -> Option<Verdict> {
-    let view: &View = &live.report.view;
-    let is_mistaken_about = |other: &&Live| {
-        view.get(&other.node.id).is_none_or(|peer| {
-            peer.is_unreachable
-                || (&peer.primary, &peer.ranges) != (&other.node.primary, &other.node.ranges)
-        })
+fn disagreement(survey: &Survey) -> Option<Verdict> {
+    let shows = |peer: &Peer, live: &Live| {
+        !peer.is_unreachable
+            && (&peer.primary, &peer.ranges) == (&live.node.primary, &live.node.ranges)
     };
-    let subject = match survey.live.iter().find(is_mistaken_about) {
-        Some(other) => survey.name(other.member),
-        None => {
-            let ghost =
-                view.nodes().find(|peer| survey.is_retired(&peer.id) || is_ghost(survey, peer))?;
-            format!("the former node {}", ghost.id)
-        }
-    };
-    let message = format!("{} has yet to hear the latest of {subject}", survey.name(live.member));
-    Some(waiting(survey, "Converging", message))
+    let is_former = |peer: &&Peer| survey.is_retired(&peer.id) || is_ghost(survey, peer);
+    let disputed: Vec<&Live> = (survey.live.iter())
+        .filter(|live| !survey.hearsay.is_unanimous(&live.node.id, |peer| shows(peer, live)))
+        .collect();
+    let former: Vec<&Peer> = survey.peers().filter(is_former).collect();
+
+    survey.live.iter().find_map(|live| {
+        let line = |node: &Peer| live.report.view.get(&node.id);
+        let subject = match disputed
+            .iter()
+            .find(|one| !line(one.node).is_some_and(|peer| shows(peer, one)))
+        {
+            Some(other) => survey.name(other.member),
+            None => {
+                let ghost = former.iter().copied().filter_map(line).find(is_former)?;
+                format!("the former node {}", ghost.id)
+            }
+        };
+        let name = survey.name(live.member);
+        let message = format!("{name} has yet to hear the latest of {subject}");
+        Some(waiting(survey, "Converging", message))
+    })
 }
 
 fn not_serving(survey: &Survey, live: &Live) -> Option<Verdict> {

@@ -10,6 +10,7 @@ mod evacuation;
 mod follow;
 mod formation;
 mod health;
+mod hearsay;
 mod hibernation;
 mod layout;
 mod leaders;

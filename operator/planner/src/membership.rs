@@ -1,7 +1,9 @@
 //! Keeps every member running, known to the others and in its shard. Nothing here touches data.
 
+use std::collections::BTreeSet;
+
 use crate::survey::{Live, Survey};
-use crate::{Command, Peer, Place, Process, Step};
+use crate::{Command, NodeId, Peer, Place, Process, Step};
 
 pub(crate) fn run_processes(survey: &Survey) -> Vec<Step> {
     let step = |(&id, place): (_, &Place)| {
@@ -22,22 +24,31 @@ pub(crate) fn run_processes(survey: &Survey) -> Vec<Step> {
 
 /// Meeting a known node again is also how its new address is learned.
 pub(crate) fn introduce(survey: &Survey) -> Vec<Step> {
-    let needs_meeting = |from: &Live, to: &Live| {
+    let needs_meeting = |from: &Live, to: &Live, line: Option<&Peer>| {
         let (view, address) = (&from.report.view, to.report.address);
         if from.member == to.member || view.is_meeting(address) {
             return false;
         }
-        match view.get(&to.node.id) {
+        match line {
             Some(peer) => peer.address != Some(address),
             // Between strangers, one MEET introduces both.
             None => from.member < to.member || to.report.view.get(&from.node.id).is_some(),
         }
     };
-    let pairs = survey.live.iter().flat_map(|from| survey.live.iter().map(move |to| (from, to)));
-    pairs
-        .filter(|(from, to)| needs_meeting(from, to))
-        .map(|(from, to)| Step::Tell(from.member, Command::Meet(to.report.address)))
-        .collect()
+    let is_known = |live: &Live| {
+        survey.hearsay.is_unanimous(&live.node.id, |peer| peer.address == Some(live.report.address))
+    };
+    let mut unknown: Vec<&Live> = survey.live.iter().filter(|live| !is_known(live)).collect();
+    unknown.sort_by_key(|live| &live.node.id);
+    let meetings = |from: &Live| {
+        let mut line_on = from.report.view.cursor();
+        let mut others = unknown.clone();
+        others.retain(|to| needs_meeting(from, to, line_on(&to.node.id)));
+        others.sort_by_key(|to| to.member);
+        let from = from.member;
+        others.into_iter().map(move |to| Step::Tell(from, Command::Meet(to.report.address)))
+    };
+    survey.live.iter().flat_map(meetings).collect()
 }
 
 pub(crate) fn attach_replicas(survey: &Survey) -> Vec<Step> {
@@ -74,8 +85,12 @@ pub(crate) fn is_ghost(survey: &Survey, peer: &Peer) -> bool {
 }
 
 pub(crate) fn forget_ghosts(survey: &Survey) -> Vec<Step> {
-    let lines =
-        survey.live.iter().flat_map(|live| live.report.view.nodes().map(move |peer| (live, peer)));
+    let ghosts: BTreeSet<&NodeId> =
+        survey.peers().filter(|peer| is_ghost(survey, peer)).map(|peer| &peer.id).collect();
+    let lines = survey.live.iter().flat_map(|live| {
+        let mut line_on = live.report.view.cursor();
+        ghosts.iter().filter_map(move |ghost| Some((live, line_on(ghost)?)))
+    });
     lines
         .filter(|(_, peer)| is_ghost(survey, peer))
         .map(|(live, peer)| Step::Tell(live.member, Command::Forget(peer.id.clone())))

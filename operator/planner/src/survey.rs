@@ -1,7 +1,8 @@
 //! The record and the world side by side, indexed for the questions that every decision asks.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
+use crate::hearsay::Hearsay;
 use crate::{MemberId, NodeId, Peer, Record, Report, Role, ShardId, World};
 
 /// A member that answered and is not leaving.
@@ -20,10 +21,13 @@ pub(crate) struct Survey<'a> {
     pub live: Vec<Live<'a>>,
     /// Whether those members claim each slot exactly once.
     pub is_covered: bool,
+    /// What those members' views say.
+    pub hearsay: Hearsay<'a>,
+    all_answer: bool,
     leaders: BTreeMap<ShardId, Live<'a>>,
     member_of: BTreeMap<&'a NodeId, MemberId>,
-    /// The nodes that have slots in anybody's view.
-    claimants: BTreeSet<&'a NodeId>,
+    by_shard: BTreeMap<ShardId, Vec<Live<'a>>>,
+    by_primary: BTreeMap<&'a NodeId, Vec<Live<'a>>>,
 }
 
 impl<'a> Survey<'a> {
@@ -38,10 +42,18 @@ impl<'a> Survey<'a> {
             .members
             .iter()
             .filter_map(|(&member, place)| Some((place.node.as_ref()?, member)));
-        let peers = live.iter().flat_map(|live| live.report.view.nodes());
-        let claimants = peers.filter(|peer| peer.has_slots()).map(|peer| &peer.id).collect();
-        let (member_of, leaders) = (ids.collect(), BTreeMap::new());
-        let mut survey = Survey { record, world, is_covered, leaders, member_of, claimants, live };
+        let mut survey = Survey {
+            record,
+            world,
+            is_covered,
+            hearsay: Hearsay::of(live.iter().map(|live| &live.report.view)),
+            all_answer: record.all_answer(world),
+            leaders: BTreeMap::new(),
+            member_of: ids.collect(),
+            by_shard: group(&live, |live| Some(live.shard)),
+            by_primary: group(&live, |live| live.node.primary.as_ref()),
+            live,
+        };
         let mut leaders =
             record.shards.keys().filter_map(|&id| Some((id, survey.owner(id)?))).collect();
         crate::leaders::choose(&survey, &mut leaders);
@@ -59,7 +71,7 @@ impl<'a> Survey<'a> {
     }
 
     pub fn all_answer(&self) -> bool {
-        self.record.all_answer(self.world)
+        self.all_answer
     }
 
     pub fn all_answer_in(&self, shard: ShardId) -> bool {
@@ -77,7 +89,7 @@ impl<'a> Survey<'a> {
     }
 
     pub fn is_remembered(&self, node: &NodeId) -> bool {
-        self.live.iter().any(|live| live.report.view.get(node).is_some())
+        !self.hearsay.lines_on(node).is_empty()
     }
 
     pub fn is_member(&self, node: &NodeId) -> bool {
@@ -88,13 +100,14 @@ impl<'a> Survey<'a> {
         self.record.retired.contains(node)
     }
 
+    /// Whether it has slots in anybody's view.
     pub fn is_claimant(&self, node: &NodeId) -> bool {
-        self.claimants.contains(node)
+        self.hearsay.lines_on(node).iter().any(|peer| peer.has_slots())
     }
 
-    /// Every line of every view.
+    /// Every line of every view, without repeats.
     pub fn peers(&self) -> impl Iterator<Item = &'a Peer> {
-        self.live.iter().flat_map(|live| live.report.view.nodes())
+        self.hearsay.lines()
     }
 
     /// The members that say that they have slots.
@@ -104,16 +117,16 @@ impl<'a> Survey<'a> {
 
     /// The shard's primary, unless it is silent or two members claim to be.
     pub fn owner(&self, shard: ShardId) -> Option<Live<'a>> {
-        let mut owners = self.owners().filter(|live| live.shard == shard);
+        let mut owners = self.in_shard(shard).filter(|live| live.node.has_slots());
         owners.next().filter(|_| owners.next().is_none())
     }
 
     pub fn in_shard(&self, shard: ShardId) -> impl Iterator<Item = Live<'a>> {
-        self.live.iter().copied().filter(move |live| live.shard == shard)
+        self.by_shard.get(&shard).into_iter().flatten().copied()
     }
 
     pub fn replicas_of(&self, node: &NodeId) -> impl Iterator<Item = Live<'a>> {
-        self.live.iter().copied().filter(move |live| live.node.primary.as_ref() == Some(node))
+        self.by_primary.get(node).into_iter().flatten().copied()
     }
 
     /// A member's own word counts. For one that is silent, the others speak.
@@ -128,4 +141,15 @@ impl<'a> Survey<'a> {
         };
         self.member_of.iter().filter_map(role).collect()
     }
+}
+
+fn group<'a, K: Ord>(
+    live: &[Live<'a>],
+    key: impl Fn(Live<'a>) -> Option<K>,
+) -> BTreeMap<K, Vec<Live<'a>>> {
+    let mut groups = BTreeMap::<K, Vec<Live>>::new();
+    for (key, live) in live.iter().filter_map(|&live| Some((key(live)?, live))) {
+        groups.entry(key).or_default().push(live);
+    }
+    groups
 }

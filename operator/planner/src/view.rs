@@ -54,8 +54,10 @@ impl Peer {
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct View {
-    myself: NodeId,
-    nodes: BTreeMap<NodeId, Peer>,
+    /// In order of id.
+    nodes: Vec<Peer>,
+    /// An index into those.
+    myself: usize,
     handshakes: Vec<SocketAddr>,
     migrating: BTreeMap<Slot, NodeId>,
     importing: BTreeSet<Slot>,
@@ -63,16 +65,25 @@ pub struct View {
 
 impl View {
     pub fn myself(&self) -> &Peer {
-        &self.nodes[&self.myself]
+        &self.nodes[self.myself]
     }
 
     pub fn get(&self, id: &NodeId) -> Option<&Peer> {
-        self.nodes.get(id)
+        position(&self.nodes, id).map(|index| &self.nodes[index])
+    }
+
+    /// Like `get`, for ids that come in rising order. It reads the view once for all of them.
+    pub(crate) fn cursor<'a>(&'a self) -> impl FnMut(&NodeId) -> Option<&'a Peer> {
+        let mut rest = self.nodes.iter().peekable();
+        move |id| {
+            while rest.next_if(|peer| peer.id < *id).is_some() {}
+            rest.peek().copied().filter(|peer| peer.id == *id)
+        }
     }
 
     /// Every node that has finished its handshake, this one included, in order of id.
     pub fn nodes(&self) -> impl Iterator<Item = &Peer> {
-        self.nodes.values()
+        self.nodes.iter()
     }
 
     pub fn is_alone(&self) -> bool {
@@ -106,9 +117,13 @@ impl FromStr for View {
     type Err = MalformedView;
 
     fn from_str(text: &str) -> Result<View, MalformedView> {
-        let (mut myself, mut nodes, mut handshakes) = (None, BTreeMap::new(), Vec::new());
+        let mut lines: Vec<&str> = text.lines().filter(|line| !line.is_empty()).collect();
+        // The peers' parts are then allocated in the order in which plans read them.
+        lines.sort_unstable();
+        let (mut myself, mut nodes, mut handshakes) =
+            (None, Vec::with_capacity(lines.len()), Vec::new());
         let (mut migrating, mut importing) = (BTreeMap::new(), BTreeSet::new());
-        for line in text.lines().filter(|line| !line.is_empty()) {
+        for line in lines {
             let (peer, flags) = parse_line(line).ok_or(MalformedView)?;
             if flags.contains(&"handshake") {
                 handshakes.extend(peer.address);
@@ -119,10 +134,17 @@ impl FromStr for View {
                 migrating.extend(open_slots(line, "->-").map(|(slot, node)| (slot, node.into())));
                 importing.extend(open_slots(line, "-<-").map(|(slot, _)| slot));
             }
-            nodes.insert(peer.id.clone(), peer);
+            nodes.push(peer);
         }
-        Ok(View { myself: myself.ok_or(MalformedView)?, nodes, handshakes, migrating, importing })
+        nodes.sort_by(|one, other| one.id.cmp(&other.id));
+        nodes.dedup_by(|one, other| one.id == other.id);
+        let myself = myself.and_then(|id| position(&nodes, &id)).ok_or(MalformedView)?;
+        Ok(View { nodes, myself, handshakes, migrating, importing })
     }
+}
+
+fn position(nodes: &[Peer], id: &NodeId) -> Option<usize> {
+    nodes.binary_search_by(|peer| peer.id.cmp(id)).ok()
 }
 
 fn parse_line(line: &str) -> Option<(Peer, Vec<&str>)> {
