@@ -3,12 +3,15 @@
 mod budget;
 mod claim;
 pub mod definition;
+mod hosts;
 mod lease;
 mod owner;
 mod platform;
 mod pod;
+mod resting;
 mod secret;
 mod services;
+mod turns;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -22,21 +25,24 @@ use k8s_openapi::api::core::v1::Pod;
 use kube::api::{ApiResource, DynamicObject, ListParams, PartialObjectMeta};
 use kube::runtime::controller::{Action, Config, Controller, Error};
 use kube::runtime::events::Recorder;
+use kube::runtime::reflector::ObjectRef;
 use kube::runtime::watcher;
 use kube::{Api, Client, Resource, ResourceExt};
 use tokio::signal::unix::{SignalKind, signal};
 use tracing::level_filters::LevelFilter;
 
-use crate::reconcile::reconcile;
+use crate::reconcile::{Outcome, reconcile};
 use crate::resource::{RedisCluster, Status};
+use hosts::Hosts;
 use lease::Election;
 use platform::Kubernetes;
+use resting::{Lull, Resting};
+use turns::Turns;
 
 /// Nothing in the API tells of gossip or of a failover, so the nodes have to be asked.
 const WHILE_BUSY: Duration = Duration::from_secs(1);
 const WHILE_IDLE: Duration = Duration::from_secs(5);
 const LONGEST_PASS: Duration = Duration::from_secs(120);
-const CLUSTERS_AT_ONCE: u16 = 32;
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -64,6 +70,9 @@ struct Operator {
     options: Options,
     client: Client,
     recorder: Recorder,
+    hosts: Hosts,
+    resting: Resting,
+    turns: Turns,
 }
 
 /// Only metadata is watched, so no spec can be malformed enough to break the watch.
@@ -93,7 +102,8 @@ pub async fn run(options: Options) -> Result<()> {
     let election =
         options.lease.as_ref().map(|name| Election::new(client.clone(), name)).transpose()?;
     let recorder = Recorder::new(client.clone(), "slotwise-operator".into());
-    let operator = Arc::new(Operator { options, client, recorder });
+    let (hosts, resting, turns) = (Hosts::new(client.clone()), Resting::default(), Turns::new());
+    let operator = Arc::new(Operator { options, client, recorder, hosts, resting, turns });
     let stop = stop_signal()?.boxed().shared();
     let work = async {
         tracing::info!(version = env!("CARGO_PKG_VERSION"), "watching RedisClusters");
@@ -144,11 +154,16 @@ async fn control(
     stop: impl Future<Output = ()> + Send + Sync + 'static,
 ) {
     let pods: Api<PartialObjectMeta<Pod>> = within(&operator.client, scope);
+    let watching = Arc::clone(operator);
+    let rouse_its_cluster = move |pod: PartialObjectMeta<Pod>| {
+        let cluster = ObjectRef::new(pod.labels().get(owner::CLUSTER_LABEL)?);
+        let cluster = cluster.within(&pod.namespace()?);
+        watching.resting.rouse(&cluster);
+        Some(cluster)
+    };
     Controller::new(within::<Watched>(&operator.client, scope), watcher::Config::default())
-        .owns(pods, watcher::Config::default().labels(owner::CLUSTER_LABEL))
-        .with_config(
-            Config::default().concurrency(CLUSTERS_AT_ONCE).debounce(Duration::from_millis(100)),
-        )
+        .watches(pods, watcher::Config::default().labels(owner::CLUSTER_LABEL), rouse_its_cluster)
+        .with_config(Config::default().debounce(Duration::from_millis(100)))
         .graceful_shutdown_on(stop)
         .run(visit, |_, never, _| match *never {}, Arc::clone(operator))
         .for_each(|outcome| async move {
@@ -163,22 +178,43 @@ async fn visit(
     watched: Arc<Watched>,
     operator: Arc<Operator>,
 ) -> Result<Action, std::convert::Infallible> {
-    let (namespace, name) = (watched.namespace().unwrap_or_default(), watched.name_any());
-    let outcome = tokio::time::timeout(LONGEST_PASS, pass(&operator, &namespace, &name)).await;
-    Ok(outcome.context("the pass took too long").flatten().unwrap_or_else(|error| {
-        tracing::warn!(namespace, cluster = name, "{error:#}");
-        Action::requeue(WHILE_IDLE)
-    }))
+    Ok(operator.turns.take(look_after(&operator, &watched)).await)
 }
 
-async fn pass(operator: &Operator, namespace: &str, name: &str) -> Result<Action> {
+async fn look_after(operator: &Operator, watched: &Watched) -> Action {
+    let (namespace, name) = (watched.namespace().unwrap_or_default(), watched.name_any());
+    let (visit, lull) = operator.resting.visit(watched);
+    if let Some(lull) = lull
+        && lull.rest.goes_on(&*operator.hosts.cordoned().await).await
+    {
+        visit.leave_in(lull);
+        return Action::requeue(WHILE_IDLE);
+    }
+    let outcome = tokio::time::timeout(LONGEST_PASS, pass(operator, &namespace, &name)).await;
+    match outcome.context("the pass took too long").flatten() {
+        Ok(Some(Outcome { verdict, rest })) => {
+            if let Some(rest) = rest {
+                visit.leave_in(Lull::new(watched, rest));
+            }
+            Action::requeue(if verdict.phase.is_idle() { WHILE_IDLE } else { WHILE_BUSY })
+        }
+        Ok(None) => Action::await_change(),
+        Err(error) => {
+            tracing::warn!(namespace, cluster = name, "{error:#}");
+            Action::requeue(WHILE_IDLE)
+        }
+    }
+}
+
+/// Gives `None` if the resource is gone or going.
+async fn pass(operator: &Operator, namespace: &str, name: &str) -> Result<Option<Outcome>> {
     let kind = ApiResource::erase::<RedisCluster>(&());
     let api: Api<DynamicObject> = Api::namespaced_with(operator.client.clone(), namespace, &kind);
     // Not from a cache: acting on a stale record could form a cluster a second time.
-    let resource = api.get_opt(name).await.map_err(platform::brief)?;
+    let resource = operator.turns.read(api.get_opt(name)).await.map_err(platform::brief)?;
     let Some(resource) = resource.filter(|resource| resource.metadata.deletion_timestamp.is_none())
     else {
-        return Ok(Action::await_change());
+        return Ok(None);
     };
     let spec = serde_json::from_value(resource.data["spec"].clone()).context("spec");
     let status: Option<Status> =
@@ -187,8 +223,6 @@ async fn pass(operator: &Operator, namespace: &str, name: &str) -> Result<Action
     status.selector = owner::primaries_selector(name);
 
     let generation = resource.metadata.generation;
-    let verdict =
-        reconcile(&mut Kubernetes::new(operator, api, resource), spec, generation, &mut status)
-            .await?;
-    Ok(Action::requeue(if verdict.phase.is_idle() { WHILE_IDLE } else { WHILE_BUSY }))
+    let mut platform = Kubernetes::new(operator, api, resource);
+    reconcile(&mut platform, spec, generation, &mut status).await.map(Some)
 }

@@ -90,7 +90,7 @@ async fn keep_running(
             local.request_restart(restart);
             Ok(spec)
         });
-        let verdict = reconcile(local, spec, None, status).await?;
+        let verdict = reconcile(local, spec, None, status).await?.verdict;
         if status.is_ready() && !std::mem::replace(&mut has_greeted, true) {
             let port = |(member, _): (MemberId, _)| u32::from(options.port) + member.0;
             let ports: Vec<u32> = status.record.staying().map(port).collect();

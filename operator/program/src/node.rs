@@ -20,6 +20,7 @@ const KEY_MOVING: Duration = Duration::from_secs(1);
 
 /// Where a member should be, and how to tell that it is the one that answers there. An address
 /// alone proves nothing: it may have passed to another member, or to another cluster.
+#[derive(Clone)]
 pub struct Target {
     pub address: SocketAddr,
     pub identity: String,

@@ -1,5 +1,7 @@
 //! One pass over one cluster, the same on every platform: observe, plan, record, act, report.
 
+mod rest;
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::{SystemTime, UNIX_EPOCH};
 
@@ -15,8 +17,10 @@ use crate::directives::Flags;
 use crate::node::{Node, Target};
 use crate::resource::{Spec, Status, Storage};
 use crate::tuning::Tuning;
+pub use rest::Rest;
 
 /// A member as its platform sees it, before it has been asked anything.
+#[derive(Clone)]
 pub struct Sighting {
     /// Where to ask it, or why there is no point.
     pub target: Result<Target, Process>,
@@ -28,6 +32,7 @@ pub struct Sighting {
     pub started_with: Flags,
 }
 
+#[derive(Clone)]
 pub struct Sightings {
     /// The members that have a process.
     pub members: BTreeMap<MemberId, Sighting>,
@@ -60,18 +65,26 @@ pub trait Platform {
     fn show_progress(&mut self, _: Option<Progress>) {}
 }
 
+pub struct Outcome {
+    pub verdict: Verdict,
+    /// It is there if the cluster is ready and nothing is left to do.
+    pub rest: Option<Rest>,
+}
+
 /// Brings `status` up to date and saves it if it has changed. `spec` is as the user last wrote it.
 pub async fn reconcile<P: Platform>(
     platform: &mut P,
     spec: Result<Spec>,
     generation: Option<i64>,
     status: &mut Status,
-) -> Result<Verdict> {
-    let mut pass = Pass { platform, saved: status.clone(), status };
+) -> Result<Outcome> {
+    let mut pass = Pass { platform, saved: status.clone(), status, rest: None };
     let refusal = async { pass.accept(spec?).await }.await.err();
 
     let mut verdict = pass.run().await?;
     if let Some(refusal) = refusal {
+        // The platform may yet grant what it has refused.
+        pass.rest = None;
         let rest = if verdict.is_ready || pass.status.accepted_spec.is_none() {
             String::new()
         } else {
@@ -92,13 +105,14 @@ pub async fn reconcile<P: Platform>(
         let is_warning = matches!(verdict.phase, Phase::Recovering | Phase::Blocked);
         pass.platform.announce(is_warning, verdict.reason, &verdict.message).await;
     }
-    Ok(verdict)
+    Ok(Outcome { verdict, rest: pass.rest })
 }
 
 struct Pass<'a, P> {
     platform: &'a mut P,
     status: &'a mut Status,
     saved: Status,
+    rest: Option<Rest>,
 }
 
 impl<P: Platform> Pass<'_, P> {
@@ -142,7 +156,8 @@ impl<P: Platform> Pass<'_, P> {
             Ok(tuning) => tuning,
             Err(error) => return blocked("InvalidSpec", error),
         };
-        let (mut world, mut nodes) = observe(self.platform.name(), sightings, &tuning).await;
+        let (mut world, mut nodes) =
+            observe(self.platform.name(), sightings.clone(), &tuning).await;
 
         let mut plan = slotwise_planner::plan(&cluster.goal, &self.status.record, &world);
         if !plan.to_weigh.is_empty() {
@@ -161,6 +176,8 @@ impl<P: Platform> Pass<'_, P> {
         let mut verdict = plan.verdict.clone();
         if let Some(error) = self.act(&cluster, &plan, nodes).await {
             verdict.message = format!("{}; {error:#}", verdict.message);
+        } else {
+            self.rest = Rest::after(plan, world.name, cluster.goal, sightings);
         }
         Ok(verdict)
     }

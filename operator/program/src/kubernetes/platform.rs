@@ -1,11 +1,11 @@
 //! Kubernetes as a platform: every call to the API that a pass makes.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::fmt::Debug;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use k8s_openapi::NamespaceResourceScope;
-use k8s_openapi::api::core::v1::{Node, PersistentVolumeClaim, Pod, Secret};
+use k8s_openapi::api::core::v1::{PersistentVolumeClaim, Pod, Secret};
 use k8s_openapi::api::policy::v1::PodDisruptionBudget;
 use kube::api::{
     ApiResource, DeleteParams, DynamicObject, ListParams, Patch, PatchParams, PostParams,
@@ -90,7 +90,7 @@ impl<'a> Kubernetes<'a> {
     }
 
     async fn get<K: Object>(&self, name: &str) -> Result<Option<K>> {
-        self.api().get_opt(name).await.map_err(brief)
+        self.operator.turns.read(self.api().get_opt(name)).await.map_err(brief)
     }
 
     async fn create<K: Object>(&self, object: &K) -> Result<K> {
@@ -117,10 +117,12 @@ impl<'a> Kubernetes<'a> {
 
     async fn list_by_member<K: Object>(&self) -> Result<BTreeMap<MemberId, K>> {
         let ours = ListParams::default().labels(&format!("{CLUSTER_LABEL}={}", self.owner.name));
-        let objects = self.api::<K>().list(&ours).await.map_err(brief)?;
+        let objects = self.operator.turns.read(self.api::<K>().list(&ours)).await.map_err(brief)?;
         Ok(objects
             .into_iter()
-            .filter_map(|object| {
+            .filter_map(|mut object| {
+                // They are large, and nothing reads them.
+                object.meta_mut().managed_fields = None;
                 Some((MemberId::named(&self.owner.name, &object.name_any())?, object))
             })
             .collect())
@@ -236,13 +238,6 @@ impl<'a> Kubernetes<'a> {
         }
     }
 
-    async fn cordoned_hosts(&self) -> Result<BTreeSet<String>> {
-        // The API server's cache is fresh enough, and few hosts match.
-        let cordoned = ListParams::default().fields("spec.unschedulable=true").match_any();
-        let hosts = Api::<Node>::all(self.operator.client.clone()).list(&cordoned).await;
-        Ok(hosts.map_err(brief)?.iter().map(ResourceExt::name_any).collect())
-    }
-
     /// For what repairs can do without.
     fn or_warn<T: Default>(&self, what: &str, outcome: Result<T>) -> T {
         outcome.unwrap_or_else(|error| {
@@ -291,7 +286,7 @@ impl Platform for Kubernetes<'_> {
             Some(password)
         };
 
-        let cordoned = self.or_warn("list the cordoned hosts", self.cordoned_hosts().await);
+        let cordoned = self.operator.hosts.cordoned().await;
         let mut sightings = BTreeMap::new();
         for (&member, pod) in &self.pods {
             let is_ours =
