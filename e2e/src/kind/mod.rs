@@ -42,10 +42,13 @@ impl Kind {
         answer.inspect_err(|_| skip("needs a running Docker")).is_ok()
     }
 
-    /// A control plane, with no workers and nothing installed.
-    pub fn bare() -> Result<Kind, String> {
+    /// A cluster with nothing installed, from the text of a kind configuration.
+    pub fn bare(config: &str) -> Result<Kind, String> {
         let kind = Kind::named(None)?;
-        run(kind.tool("kind").args(["create", "cluster", "--name", &kind.name]), "")?;
+        run(
+            kind.tool("kind").args(["create", "cluster", "--config=-", "--name", &kind.name]),
+            config,
+        )?;
         Ok(kind)
     }
 
@@ -86,11 +89,16 @@ impl Kind {
             let mut kind = Command::new("kind");
             run(kind.args(["load", "docker-image", "--name", &self.name]).args(arguments), "")
         };
-        let control_plane = format!("--nodes={}-control-plane", self.name);
+        let control_plane = format!("--nodes={}", self.control_plane());
         // If Docker does not have this image, the host pulls it itself.
         let _ = load(&[CLIENT_IMAGE, &control_plane]);
         load(&[writer::IMAGE, &control_plane])?;
         load(&[NEXT_IMAGE]).map(drop)
+    }
+
+    /// The name of the control plane's container.
+    pub fn control_plane(&self) -> String {
+        format!("{}-control-plane", self.name)
     }
 
     pub fn kubeconfig(&self) -> &Path {
