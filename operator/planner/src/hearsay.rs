@@ -51,6 +51,11 @@ impl<'a> Hearsay<'a> {
         self.nodes.get(node).map_or(&[], |mentions| &mentions.lines)
     }
 
+    /// The number of views that have a line on the node.
+    pub fn renown(&self, node: &NodeId) -> usize {
+        self.nodes.get(node).map_or(0, |mentions| mentions.views)
+    }
+
     /// Whether every view has a line on the node, and this holds for each.
     pub fn is_unanimous(&self, node: &NodeId, holds: impl Fn(&Peer) -> bool) -> bool {
         self.nodes.get(node).is_some_and(|mentions| {

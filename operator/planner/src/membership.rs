@@ -24,6 +24,10 @@ pub(crate) fn run_processes(survey: &Survey) -> Vec<Step> {
 
 /// Meeting a known node again is also how its new address is learned.
 pub(crate) fn introduce(survey: &Survey) -> Vec<Step> {
+    // A blank node is in no view but its own, which spares a search of all the others.
+    let knows = |one: &Live, other: &Live| {
+        survey.hearsay.renown(&other.node.id) > 1 && one.report.view.get(&other.node.id).is_some()
+    };
     let needs_meeting = |from: &Live, to: &Live, line: Option<&Peer>| {
         let (view, address) = (&from.report.view, to.report.address);
         if from.member == to.member || view.is_meeting(address) {
@@ -32,7 +36,7 @@ pub(crate) fn introduce(survey: &Survey) -> Vec<Step> {
         match line {
             Some(peer) => peer.address != Some(address),
             // Between strangers, one MEET introduces both.
-            None => from.member < to.member || to.report.view.get(&from.node.id).is_some(),
+            None => from.member < to.member || knows(to, from),
         }
     };
     let is_known = |live: &Live| {
