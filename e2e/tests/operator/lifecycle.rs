@@ -86,8 +86,8 @@ fn ctrl_c_stops_the_nodes_and_the_next_run_has_the_data() {
 #[test]
 fn a_change_of_storage_is_refused_and_a_change_of_config_is_rolled_out() {
     let mut local = filled();
-    local.edit(&DEMO.replace("size: 1Gi", "size: 2Gi"));
-    local.wait_for_output("spec.storage: its presence, size and class cannot be changed");
+    local.edit(&DEMO.replace("size: 1Gi", "size: 1Gi\n    storageClassName: fast"));
+    local.wait_for_output("spec.storage: its presence and class cannot be changed");
 
     local.edit(&DEMO.replace("noeviction", "allkeys-lru\n    tcp-backlog: 77"));
     let policy =

@@ -59,7 +59,7 @@ pub struct Kubernetes<'a> {
     clusters: Api<DynamicObject>,
     resource: DynamicObject,
     owner: Owner,
-    /// As the survey found them.
+    /// As the survey found them. After it, pods have only their metadata.
     pods: BTreeMap<MemberId, Pod>,
     claims: BTreeMap<MemberId, PersistentVolumeClaim>,
 }
@@ -316,6 +316,8 @@ impl Platform for Kubernetes<'_> {
                 },
             );
         }
+        // They are most of a pass's memory, and it may now wait for members that hang.
+        self.pods.values_mut().for_each(|pod| (pod.spec, pod.status) = (None, None));
         let volumes = self.claims.iter().map(|(&member, claim)| {
             let is_going = claim.metadata.deletion_timestamp.is_some();
             (member, if is_going { Volume::Deleting } else { Volume::Kept })
