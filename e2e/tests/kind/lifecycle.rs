@@ -49,13 +49,17 @@ fn wait_for_passes_without_writes(namespace: &Namespace) {
             }),
         )
     };
-    let mut since = requests();
+    // A cluster at rest gets a pass only once a minute, unless its resource is touched.
+    let (mut touches, mut quiet, mut writes) = (0, 0, requests().1);
     wait_within(PATIENCE, "three passes go by without a write", || {
-        let (passes, writes) = requests();
-        if writes != since.1 {
-            since = (passes, writes);
-        }
-        (passes >= since.0 + 3.0).then_some(())
+        let (passes, _) = requests();
+        touches += 1;
+        namespace.kubectl(&format!("annotate --overwrite rediscluster/demo touch={touches}"));
+        // kubectl has read the resource once too, and written it.
+        let passed = || Some(requests()).filter(|now| now.0 >= passes + 2.0);
+        let (_, total) = wait_within(PATIENCE, "a pass begins", passed);
+        (quiet, writes) = (if total == writes + 1.0 { quiet + 1 } else { 0 }, total);
+        (quiet > 3).then_some(())
     });
 }
 
