@@ -112,7 +112,7 @@ impl Members {
 
     fn reply(&self, member: usize, words: &[&str]) -> String {
         let text = match words {
-            ["AUTH", _] => "OK".into(),
+            ["AUTH", _, _] => "OK".into(),
             ["INFO"] => format!(
                 "role:{}\r\nmaster_link_status:up\r\nmaster_repl_offset:1\r\nslave_repl_offset:1\r\n\
                  used_memory:1000000\r\nmaxmemory:0\r\n# Keyspace\r\ndb0:keys=1\r\n",

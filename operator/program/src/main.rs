@@ -1,6 +1,7 @@
 //! The operator's command line.
 
 mod cluster;
+mod connection;
 mod directives;
 mod kubernetes;
 mod local;

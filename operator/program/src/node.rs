@@ -1,19 +1,16 @@
-//! A connection to one node, over RESP, with a deadline on each call.
+//! What the operator asks of one node, and tells it.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use slotwise_planner::{Command, Export, Memory, Report, View};
-use slotwise_resp::{Value, encode_command};
+use slotwise_resp::Value;
 use slotwise_slot::{Slot, SlotSet};
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::TcpStream;
-use tokio::time::timeout;
 
-const DEADLINE: Duration = Duration::from_secs(3);
-const LONGEST_REPLY: usize = 16 << 20;
+use crate::connection::{Access, Connection, Login};
+
 const OPEN_SLOTS_AT_ONCE: usize = 64;
 /// For how long one pass moves keys, and how long the source may wait for the target.
 const KEY_MOVING: Duration = Duration::from_secs(1);
@@ -26,25 +23,15 @@ pub struct Target {
     pub identity: String,
     /// Empty if members announce none.
     pub hostname: String,
-    pub password: Option<Vec<u8>>,
+    pub access: Access,
 }
 
 /// Commands go over the connection that gave the report, so they cannot reach another node.
-pub struct Node {
-    stream: TcpStream,
-    buffer: Vec<u8>,
-    password: Option<Vec<u8>>,
-}
+pub struct Node(Connection);
 
 impl Node {
     pub async fn observe(target: &Target) -> Result<(Node, Report)> {
-        let stream = timeout(DEADLINE, TcpStream::connect(target.address)).await;
-        let stream = stream.context("connecting timed out")??;
-        let mut node = Node { stream, buffer: Vec::new(), password: target.password.clone() };
-        if let Some(password) = &target.password {
-            node.call(&[b"AUTH", &password[..]]).await?;
-        }
-
+        let mut node = Connection::open(target.address, &target.access).await?;
         let info = node.call(&["INFO"]).await?;
         ensure!(field(&info, "loading") != "1", "it is loading its data");
         let cluster = node.call(&["CLUSTER", "INFO"]).await?;
@@ -93,12 +80,12 @@ impl Node {
             keys_in_open_slots,
             weights: None,
         };
-        Ok((node, report))
+        Ok((Node(node), report))
     }
 
     pub async fn tell(&mut self, command: &Command) -> Result<()> {
         let words = command.words();
-        self.call(&words).await.map(drop).with_context(|| words[..2].join(" "))
+        self.0.call(&words).await.map(drop).with_context(|| words[..2].join(" "))
     }
 
     /// Gives `None` if the node refuses, as one does whose CONFIG is renamed.
@@ -110,7 +97,7 @@ impl Node {
         if names.is_empty() {
             return Ok(None);
         }
-        let reply = self.ask(&words).await?;
+        let reply = self.0.ask(&words).await?;
         let pair =
             |[name, value]: &[Value; 2]| Some((name.as_str()?.into(), value.as_str()?.into()));
         Ok(reply.as_items().map(|items| items.as_chunks().0.iter().filter_map(pair).collect()))
@@ -119,14 +106,13 @@ impl Node {
     pub async fn configure(&mut self, directives: &BTreeMap<String, String>) -> Result<()> {
         let mut words = vec!["CONFIG", "SET"];
         words.extend(directives.iter().flat_map(|(name, value)| [name.as_str(), value]));
-        self.call(&words).await.map(drop)
+        self.0.call(&words).await.map(drop)
     }
 
     /// The bytes in each slot of the node that has any.
     pub async fn weigh(&mut self) -> Result<BTreeMap<Slot, u64>> {
-        // With room for it, the long reply is parsed a few times and not after every packet.
-        self.buffer.reserve(2 << 20);
-        let rows = self.demand(&["CLUSTER", "SLOT-STATS", "SLOTSRANGE", "0", "16383"]).await?;
+        self.0.expect_long_reply();
+        let rows = self.0.demand(&["CLUSTER", "SLOT-STATS", "SLOTSRANGE", "0", "16383"]).await?;
         let weight = |row: &Value| {
             let [slot, stats] = row.as_items()? else { return None };
             Some((Slot::new(slot.as_int()?)?, entry(stats, "memory-bytes")?.as_int()? as u64))
@@ -139,53 +125,25 @@ impl Node {
 
     /// Moves keys of an open slot until none is left, or for a short while.
     pub async fn move_keys(&mut self, slot: Slot, to: SocketAddr) -> Result<()> {
-        let (started, password) = (Instant::now(), self.password.clone());
+        let (started, login) = (Instant::now(), self.0.login.clone());
         let migrate =
             format!("MIGRATE {} {}  0 {} REPLACE", to.ip(), to.port(), KEY_MOVING.as_millis());
         while started.elapsed() < KEY_MOVING {
-            let keys = self.demand(&["CLUSTER", "GETKEYSINSLOT", &slot.to_string(), "100"]).await?;
+            let keys =
+                self.0.demand(&["CLUSTER", "GETKEYSINSLOT", &slot.to_string(), "100"]).await?;
             let Some(keys @ [_, ..]) = keys.as_items() else { break };
             // The two spaces give the empty word that stands for the list of keys.
             let mut words: Vec<&[u8]> = migrate.split(' ').map(str::as_bytes).collect();
-            words.extend(password.iter().flat_map(|password| [&b"AUTH"[..], password]));
+            words.extend(
+                login
+                    .iter()
+                    .flat_map(|Login { user, password }| [b"AUTH2", user.as_bytes(), password]),
+            );
             words.push(b"KEYS");
             words.extend(keys.iter().filter_map(Value::as_bytes));
-            self.demand(&words).await.context("MIGRATE")?;
+            self.0.demand(&words).await.context("MIGRATE")?;
         }
         Ok(())
-    }
-
-    async fn call(&mut self, words: &[impl AsRef<[u8]>]) -> Result<String> {
-        let reply = self.demand(words).await?;
-        Ok(String::from_utf8_lossy(reply.as_bytes().context("the reply is not text")?).into())
-    }
-
-    async fn demand(&mut self, words: &[impl AsRef<[u8]>]) -> Result<Value> {
-        match self.ask(words).await? {
-            Value::Error(error) => bail!("{error}"),
-            reply => Ok(reply),
-        }
-    }
-
-    /// After an error the connection must not be used again, as the reply may still arrive.
-    async fn ask(&mut self, words: &[impl AsRef<[u8]>]) -> Result<Value> {
-        let mut request = Vec::new();
-        encode_command(&mut request, words);
-        timeout(DEADLINE, self.exchange(&request))
-            .await
-            .map_err(|_| anyhow!("the call timed out"))?
-    }
-
-    async fn exchange(&mut self, request: &[u8]) -> Result<Value> {
-        self.stream.write_all(request).await?;
-        self.buffer.clear();
-        loop {
-            ensure!(self.stream.read_buf(&mut self.buffer).await? > 0, "it closed the connection");
-            ensure!(self.buffer.len() <= LONGEST_REPLY, "the reply is too long");
-            if let Some((reply, _)) = Value::parse(&self.buffer)? {
-                return Ok(reply);
-            }
-        }
     }
 }
 

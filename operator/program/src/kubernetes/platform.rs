@@ -22,6 +22,7 @@ use super::owner::{CLUSTER_LABEL, Owner, ROLE_LABEL, SHARD_LABEL, role_label};
 use super::pod::{self, CLIENT_PORT, Template};
 use super::{Operator, budget, claim, secret, services};
 use crate::cluster::Cluster;
+use crate::connection::{Access, Login};
 use crate::node::Target;
 use crate::reconcile::{Platform, Sighting, Sightings};
 use crate::resource::{RESTART_ANNOTATION, RedisCluster, Status, Storage};
@@ -286,6 +287,8 @@ impl Platform for Kubernetes<'_> {
             Some(password)
         };
 
+        let logins = password.map(|password| Login { user: "default", password });
+        let access = Access { logins: logins.into_iter().collect(), tls: None };
         let cordoned = self.operator.hosts.cordoned().await;
         let mut sightings = BTreeMap::new();
         for (&member, pod) in &self.pods {
@@ -296,7 +299,7 @@ impl Platform for Kubernetes<'_> {
                 address: (ip, CLIENT_PORT).into(),
                 identity: self.owner.identity(),
                 hostname: self.owner.hostname(member),
-                password: password.clone(),
+                access: access.clone(),
             });
             let host = pod.spec.as_ref().and_then(|spec| spec.node_name.clone());
             let is_cordoned = host.as_ref().is_some_and(|host| cordoned.contains(host));

@@ -13,6 +13,7 @@ use super::process::{LOG, NodeProcess};
 use super::terminal::say;
 use super::{check_port, terminal};
 use crate::cluster::Cluster;
+use crate::connection::Access;
 use crate::directives::Flags;
 use crate::node::Target;
 use crate::reconcile::{Platform, Sighting, Sightings};
@@ -148,7 +149,7 @@ impl Platform for Local {
                     address: self.address(member),
                     identity: self.folder.identity().into(),
                     hostname: String::new(),
-                    password: None,
+                    access: Access::default(),
                 }),
                 Life::Stopping => Err(Process::Stopping),
                 Life::Died(_) => {
