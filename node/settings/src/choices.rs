@@ -79,6 +79,12 @@ choices! {
         Yes = "yes",
         Local = "local",
     }
+    /// The steps by which a running cluster takes up a secret, in their order.
+    SecretMode {
+        Accept = "accept",
+        Offer = "offer",
+        Require = "require",
+    }
     /// How redirections and CLUSTER SLOTS name a node.
     EndpointType {
         Ip = "ip",

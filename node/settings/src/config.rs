@@ -24,6 +24,8 @@ impl Settings {
         };
         Directive::all()
             .filter(|directive| directive.change != Change::Repeated)
+            // Whoever reads it could join the bus, and so act as any node.
+            .filter(|directive| directive.name() != "cluster-secret")
             .flat_map(|directive| {
                 directive.names.iter().filter(wanted).map(|&name| (name, directive.get(self)))
             })

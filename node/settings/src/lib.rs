@@ -14,6 +14,7 @@ mod table;
 
 pub use choices::{
     Access, AppendFsync, ChannelDefault, EndpointType, LogFormat, LogLevel, MaxmemoryPolicy,
+    SecretMode,
 };
 pub use compound::{BufferLimit, BufferLimits, SavePoint};
 pub use config::SetError;

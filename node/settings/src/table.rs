@@ -243,6 +243,10 @@ settings! {
     "cluster-config-file" => cluster_config_file: String = "nodes.conf".into(), Text::Any, AtStart;
     /// Nodes with different identities stay apart. Slotwise only.
     "cluster-identity" => cluster_identity: String = String::new(), Text::Label, AtStart;
+    /// What nodes prove to each other on the bus. CONFIG GET leaves it out. Slotwise only.
+    "cluster-secret" => cluster_secret: String = String::new(), Text::Any, Live;
+    /// Which links of the bus prove that secret. Slotwise only.
+    "cluster-secret-mode" => cluster_secret_mode: SecretMode = SecretMode::Require, OneOf, Live;
     /// The bus port; 0 for the client port plus 10000.
     "cluster-port" => cluster_port: u16 = 0, PORT, AtStart;
     /// Milliseconds of silence after which a node is suspected.

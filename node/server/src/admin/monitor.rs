@@ -32,7 +32,14 @@ pub fn without_secrets<'a>(
             "migrate" => follows(1, &["auth", "auth2"]) || follows(2, &["auth2"]),
             "config|set" => follows(
                 1,
-                &["requirepass", "masterauth", "primaryauth", "masteruser", "primaryuser"],
+                &[
+                    "requirepass",
+                    "masterauth",
+                    "primaryauth",
+                    "masteruser",
+                    "primaryuser",
+                    "cluster-secret",
+                ],
             ),
             _ => false,
         }
