@@ -7,6 +7,7 @@ mod acl;
 mod admin;
 mod clients;
 mod cluster;
+mod credentials;
 mod execution;
 mod memory;
 mod node;

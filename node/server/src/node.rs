@@ -12,6 +12,7 @@ use crate::admin::{Shutdown, Stats};
 use crate::clients::{Blocked, Clients, Pause, Tracking};
 use crate::cluster::moves::Moves;
 use crate::cluster::{ClusterSide, Migrations};
+use crate::credentials::Credentials;
 use crate::execution::{Table, Watches};
 use crate::memory::Memory;
 use crate::persistence::Persistence;
@@ -40,6 +41,7 @@ pub struct Node {
     pub listeners: Listeners,
     pub clients: Clients,
     pub acl: Acl,
+    pub credentials: Option<Credentials>,
     pub blocked: Blocked,
     pub pause: Pause,
     pub watches: Watches,

@@ -15,7 +15,7 @@ use crate::prelude::*;
 use crate::system::listen::Listeners;
 use crate::system::log::Log;
 use crate::system::{allocator, clock, limits, probes};
-use crate::{clients, cluster, memory, node, persistence, replication};
+use crate::{clients, cluster, credentials, memory, node, persistence, replication};
 
 const TICK: Duration = Duration::from_millis(100);
 
@@ -23,6 +23,7 @@ pub fn run(arguments: Vec<String>) -> Result<Infallible, Box<dyn Error>> {
     allocator::claim_data_thread();
     let Loaded { mut settings, file } = Settings::from_arguments(arguments)?;
     admin::config::prepare(&mut settings)?;
+    let credentials = credentials::Content::at_start(&mut settings)?;
     let log = Log::start(&settings)?;
     info!("Slotwise {} is starting, with process id {}", node::VERSION, std::process::id());
     limits::raise(&mut settings);
@@ -32,6 +33,7 @@ pub fn run(arguments: Vec<String>) -> Result<Infallible, Box<dyn Error>> {
         let (mut terminate, mut interrupt) =
             (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
         let shared = Shared::new(|shared| build(shared, Arc::new(settings), file, log))?;
+        credentials.into_iter().for_each(|content| shared.with(|node| content.define_users(node)));
         let mut loading = std::pin::pin!(load(shared));
         let (mut loaded, mut ticks) = (false, tokio::time::interval(TICK));
         ticks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
@@ -62,6 +64,7 @@ fn build(
         cluster: settings.cluster_enabled.then(|| cluster::start(&settings)).transpose()?,
         store: Store::new(Arc::clone(&settings), clock::unix_millis()),
         stats: admin::Stats::new(table, &settings),
+        credentials: None,
         persistence: Default::default(),
         replication: Default::default(),
         scripting: Default::default(),
@@ -112,7 +115,13 @@ fn tick(node: &mut Node) {
     replication::tick(node);
     clients::tick(node);
     cluster::tick(node);
+    credentials::tick(node);
     node.stats.sample();
+    let askers = node.health.take_askers();
+    if !askers.is_empty() {
+        let page = admin::metrics::page(node);
+        askers.into_iter().for_each(|asker| drop(asker.send(page.clone())));
+    }
     node.health.report(unready_reason(node));
 }
 

@@ -179,6 +179,8 @@ settings! {
     "requirepass" => requirepass: String = String::new(), Text::Any, Live;
     /// A file that holds `requirepass`. Slotwise only.
     "requirepass-file" => requirepass_file: String = String::new(), Text::Any, AtStart;
+    /// A file of users and members' secrets, which is followed as it changes. Slotwise only.
+    "credentials-file" => credentials_file: String = String::new(), Text::Any, AtStart;
     /// A file of users.
     "aclfile" => aclfile: String = String::new(), Text::Any, AtStart;
     /// A user and its ACL rules.

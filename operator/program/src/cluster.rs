@@ -8,7 +8,7 @@ use slotwise_planner::{Goal, Mode};
 use slotwise_settings::Settings;
 
 use crate::directives::{self, Flags};
-use crate::resource::{Amounts, FIXED, PodSettings, Quantity, Spec, Storage};
+use crate::resource::{Amounts, FIXED, NetworkPolicy, PodSettings, Quantity, Spec, Storage, Tls, User};
 
 const MEBIBYTE: f64 = (1 << 20) as f64;
 const LEAST_MEMORY: f64 = 32.0 * MEBIBYTE;
@@ -25,6 +25,12 @@ pub struct Cluster {
     pub storage: Option<Storage>,
     pub pod: PodSettings,
     pub has_budget: bool,
+    pub tls: Option<Tls>,
+    pub users: Vec<User>,
+    pub requires_password: bool,
+    /// In seconds.
+    pub password_overlap: u32,
+    pub network_policy: Option<NetworkPolicy>,
     /// What every member is given, besides what its platform adds.
     pub flags: Flags,
     /// What those flags amount to.
@@ -65,6 +71,9 @@ impl Cluster {
 
         let pod = spec.pod.clone().unwrap_or_default();
         pod.check()?;
+        User::check_all(&spec.users)?;
+        spec.network_policy.iter().try_for_each(NetworkPolicy::check)?;
+        let overlap = spec.password_overlap_seconds.unwrap_or(600);
 
         let resources = spec.resources.clone().unwrap_or_default();
         let requests = quantities("requests", resources.requests)?;
@@ -103,9 +112,19 @@ impl Cluster {
             storage: spec.storage.clone(),
             pod,
             has_budget: spec.disruption_budget.unwrap_or(true),
+            tls: spec.tls.clone(),
+            users: spec.users.clone(),
+            requires_password: spec.require_password.unwrap_or(true),
+            password_overlap: count("passwordOverlapSeconds", overlap, 0..=2_592_000)?,
+            network_policy: spec.network_policy.clone(),
             flags,
             settings,
         })
+    }
+
+    /// The Secret with the certificates of the cluster `name`, if it uses TLS.
+    pub fn tls_secret(&self, name: &str) -> Option<String> {
+        Some(self.tls.as_ref()?.secret_name.clone().unwrap_or_else(|| format!("{name}-tls")))
     }
 }
 

@@ -40,6 +40,25 @@ const MANAGED: &[&str] = &[
     "unixsocket",
 ];
 
+/// Those that follow from other fields of the spec. Their defaults may be spelt out in `config`.
+const DERIVED: &[&str] = &[
+    "cluster-announce-tls-port",
+    "cluster-secret",
+    "cluster-secret-mode",
+    "credentials-file",
+    "tls-auth-clients",
+    "tls-auto-reload-interval",
+    "tls-ca-cert-dir",
+    "tls-ca-cert-file",
+    "tls-cert-file",
+    "tls-client-cert-file",
+    "tls-client-key-file",
+    "tls-cluster",
+    "tls-key-file",
+    "tls-port",
+    "tls-replication",
+];
+
 /// Commands that the operator and replication depend on.
 const NEEDED_COMMANDS: &[&str] = &["auth", "cluster", "info", "ping", "psync", "replconf"];
 
@@ -104,6 +123,7 @@ impl Flags {
 fn is_live(name: &str) -> bool {
     !matches!(name, "appendonly" | "maxclients")
         && !MANAGED.contains(&name)
+        && !DERIVED.contains(&name)
         && Directive::find(name).is_ok_and(|directive| directive.change() == Change::Live)
 }
 
@@ -152,6 +172,10 @@ fn add(flags: &mut Flags, name: &str, value: &Value) -> Result<()> {
     };
     let mut settings = Settings::default();
     texts.iter().try_for_each(|text| directive.set(&mut settings, text))?;
+    ensure!(
+        !DERIVED.contains(&name) || directive.get(&settings) == directive.get(&Settings::default()),
+        "the operator manages this directive; remove it, and for TLS use spec.tls"
+    );
     ensure!(
         settings.user.iter().all(|user| user[0] != "default"),
         "the operator manages the default user"
@@ -213,9 +237,18 @@ mod tests {
     }
 
     #[test]
+    fn a_newline_in_a_value_adds_no_directive() {
+        let settings = settings(r#"cluster-announce-human-nodename: "a\nmaxclients 7""#);
+        assert!(settings.is_err() || settings.is_ok_and(|settings| settings.maxclients != 7));
+        let settings = self::settings(r#"user: "ann on ~a\nmaxclients 7""#).unwrap();
+        assert_eq!((settings.user[0].len(), settings.maxclients), (5, 10_000));
+    }
+
+    #[test]
     fn what_would_break_the_cluster_is_refused() {
         for (yaml, start) in [
             ("slaveof: a 1", "spec.config.slaveof: the operator manages"),
+            ("tls-port: 1", "spec.config.tls-port: the operator manages"),
             ("user: default off", "spec.config.user: the operator manages the default user"),
             ("user: ann --port 1", "spec.config.user: a word of the value"),
             ("rename-command: CLUSTER x", "spec.config.rename-command: the cluster cannot work"),
@@ -259,6 +292,6 @@ mod tests {
 
     #[test]
     fn managed_directives_go_by_their_first_names() {
-        assert!(MANAGED.iter().all(|&name| Directive::find(name).unwrap().name() == name));
+        assert!(MANAGED.iter().chain(DERIVED).all(|&name| Directive::find(name).unwrap().name() == name));
     }
 }

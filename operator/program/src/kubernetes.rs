@@ -1,10 +1,15 @@
 //! The controller: watches RedisClusters and their pods, and runs a pass when either changes.
 
 mod budget;
+mod certificate;
 mod claim;
+mod credentials;
 pub mod definition;
 mod hosts;
 mod lease;
+mod metrics;
+mod network_policy;
+mod objects;
 mod owner;
 mod platform;
 mod pod;
@@ -21,7 +26,7 @@ use anyhow::{Context, Result};
 use futures_util::future::join_all;
 use futures_util::{FutureExt, StreamExt};
 use k8s_openapi::NamespaceResourceScope;
-use k8s_openapi::api::core::v1::Pod;
+use k8s_openapi::api::core::v1::{Pod, Secret};
 use kube::api::{ApiResource, DynamicObject, ListParams, PartialObjectMeta};
 use kube::runtime::controller::{Action, Config, Controller, Error};
 use kube::runtime::events::Recorder;
@@ -35,6 +40,7 @@ use crate::reconcile::{Outcome, reconcile};
 use crate::resource::{RedisCluster, Status};
 use hosts::Hosts;
 use lease::Election;
+use metrics::Metrics;
 use platform::Kubernetes;
 use resting::{Lull, Resting};
 use turns::Turns;
@@ -58,6 +64,9 @@ pub struct Options {
     /// Act only while holding this Lease in the operator's namespace, so that several may run
     #[arg(long, value_name = "NAME")]
     lease: Option<String>,
+    /// Serve Prometheus metrics at /metrics on this port
+    #[arg(long, value_name = "PORT")]
+    metrics_port: Option<u16>,
     /// Log in JSON
     #[arg(long)]
     log_json: bool,
@@ -73,6 +82,7 @@ struct Operator {
     hosts: Hosts,
     resting: Resting,
     turns: Turns,
+    metrics: Arc<Metrics>,
 }
 
 /// Only metadata is watched, so no spec can be malformed enough to break the watch.
@@ -103,9 +113,11 @@ pub async fn run(options: Options) -> Result<()> {
         options.lease.as_ref().map(|name| Election::new(client.clone(), name)).transpose()?;
     let recorder = Recorder::new(client.clone(), "slotwise-operator".into());
     let (hosts, resting, turns) = (Hosts::new(client.clone()), Resting::default(), Turns::new());
-    let operator = Arc::new(Operator { options, client, recorder, hosts, resting, turns });
+    let metrics = Metrics::serve(options.metrics_port).await?;
+    let operator = Arc::new(Operator { options, client, recorder, hosts, resting, turns, metrics });
     let stop = stop_signal()?.boxed().shared();
     let work = async {
+        operator.metrics.lead();
         tracing::info!(version = env!("CARGO_PKG_VERSION"), "watching RedisClusters");
         join_all(scopes.iter().map(|scope| control(&operator, scope, stop.clone()))).await;
     };
@@ -161,8 +173,14 @@ async fn control(
         watching.resting.rouse(&cluster);
         Some(cluster)
     };
+    let secrets: Api<PartialObjectMeta<Secret>> = within(&operator.client, scope);
+    let watching = Arc::clone(operator);
+    let rouse_its_readers = move |secret: PartialObjectMeta<Secret>| {
+        watching.resting.rouse_readers(secret.namespace(), &secret.name_any())
+    };
     Controller::new(within::<Watched>(&operator.client, scope), watcher::Config::default())
         .watches(pods, watcher::Config::default().labels(owner::CLUSTER_LABEL), rouse_its_cluster)
+        .watches(secrets, watcher::Config::default(), rouse_its_readers)
         .with_config(Config::default().debounce(Duration::from_millis(100)))
         .graceful_shutdown_on(stop)
         .run(visit, |_, never, _| match *never {}, Arc::clone(operator))
@@ -191,7 +209,9 @@ async fn look_after(operator: &Operator, watched: &Watched) -> Action {
         return Action::requeue(WHILE_IDLE);
     }
     let outcome = tokio::time::timeout(LONGEST_PASS, pass(operator, &namespace, &name)).await;
-    match outcome.context("the pass took too long").flatten() {
+    let outcome = outcome.context("the pass took too long").flatten();
+    operator.metrics.count_pass(outcome.is_ok());
+    match outcome {
         Ok(Some(Outcome { verdict, rest })) => {
             if let Some(rest) = rest {
                 visit.leave_in(Lull::new(watched, rest));
@@ -224,5 +244,7 @@ async fn pass(operator: &Operator, namespace: &str, name: &str) -> Result<Option
 
     let generation = resource.metadata.generation;
     let mut platform = Kubernetes::new(operator, api, resource);
-    reconcile(&mut platform, spec, generation, &mut status).await.map(Some)
+    let outcome = reconcile(&mut platform, spec, generation, &mut status).await?;
+    operator.metrics.note(namespace, name, &status);
+    Ok(Some(outcome))
 }

@@ -27,7 +27,16 @@ pub struct Target {
 }
 
 /// Commands go over the connection that gave the report, so they cannot reach another node.
-pub struct Node(Connection);
+pub struct Node(Connection, Held);
+
+/// The credentials that a node has loaded, by their digests. Each is empty where there is none.
+#[derive(Clone)]
+pub struct Held {
+    pub credentials: String,
+    pub certificate: String,
+    /// What it could not use of them.
+    pub error: String,
+}
 
 impl Node {
     pub async fn observe(target: &Target) -> Result<(Node, Report)> {
@@ -80,7 +89,13 @@ impl Node {
             keys_in_open_slots,
             weights: None,
         };
-        Ok((Node(node), report))
+        let [credentials, certificate, error] = ["credentials_digest", "tls_digest", "credentials_error"]
+            .map(|name| field(&info, name).into());
+        Ok((Node(node, Held { credentials, certificate, error }), report))
+    }
+
+    pub fn held(&self) -> Held {
+        self.1.clone()
     }
 
     pub async fn tell(&mut self, command: &Command) -> Result<()> {

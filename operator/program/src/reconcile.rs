@@ -5,7 +5,7 @@ mod rest;
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use futures_util::future::join_all;
 use slotwise_planner::{
     Member, MemberId, Phase, Plan, Process, Progress, Record, Role, ShardId, Step, Verdict, Volume,
@@ -14,7 +14,7 @@ use slotwise_planner::{
 
 use crate::cluster::Cluster;
 use crate::directives::Flags;
-use crate::node::{Node, Target};
+use crate::node::{Held, Node, Target};
 use crate::resource::{Spec, Status, Storage};
 use crate::tuning::Tuning;
 pub use rest::Rest;
@@ -39,6 +39,8 @@ pub struct Sightings {
     pub volumes: BTreeMap<MemberId, Volume>,
     /// The flags that all members would be started with now.
     pub flags: Flags,
+    /// The Secrets whose change calls for another pass.
+    pub secrets: Vec<String>,
 }
 
 /// Where the members of one cluster run.
@@ -53,6 +55,10 @@ pub trait Platform {
     }
     /// Sees to whatever surrounds the members, unless the cluster is paused, and lists what there is of them.
     async fn survey(&mut self, cluster: &Cluster, record: &Record) -> Result<Sightings>;
+    /// Hands out credentials that members lack, and gives a verdict while some do.
+    async fn follow_credentials(&mut self, _: &BTreeMap<MemberId, Held>) -> Result<Option<Verdict>> {
+        Ok(None)
+    }
     async fn start(&mut self, cluster: &Cluster, member: MemberId, shard: ShardId) -> Result<()>;
     async fn stop(&mut self, member: MemberId) -> Result<()>;
     async fn delete_volume(&mut self, member: MemberId) -> Result<()>;
@@ -127,6 +133,12 @@ impl<P: Platform> Pass<'_, P> {
     async fn accept(&mut self, spec: Spec) -> Result<()> {
         let accepted = self.status.accepted_spec.as_ref();
         Cluster::new(&spec, accepted)?;
+        ensure!(
+            accepted.is_none_or(|old| old.tls.is_some() == spec.tls.is_some())
+                || self.status.phase == "Hibernated",
+            "spec.tls: it can be turned on or off only while the cluster is hibernated, because \
+             members with and without it cannot reach each other"
+        );
         if let Some(old) = accepted.and_then(|accepted| accepted.storage.as_ref())
             && let Some(new) = spec.storage.as_ref().filter(|new| new.size != old.size)
         {
@@ -174,10 +186,14 @@ impl<P: Platform> Pass<'_, P> {
             self.save().await?;
         }
         let mut verdict = plan.verdict.clone();
-        if let Some(error) = self.act(&cluster, &plan, nodes).await {
-            verdict.message = format!("{}; {error:#}", verdict.message);
-        } else {
-            self.rest = Rest::after(plan, world.name, cluster.goal, sightings);
+        let held = nodes.iter().map(|(&member, node)| (member, node.held())).collect();
+        let failure = self.act(&cluster, &plan, nodes).await;
+        match (failure, self.platform.follow_credentials(&held).await) {
+            (Some(error), _) | (_, Err(error)) => {
+                verdict.message = format!("{}; {error:#}", verdict.message)
+            }
+            (None, Ok(Some(other))) if verdict.phase == Phase::Ready => verdict = other,
+            (None, Ok(_)) => self.rest = Rest::after(plan, world.name, cluster.goal, sightings),
         }
         Ok(verdict)
     }

@@ -3,6 +3,7 @@
 mod pod;
 mod quantity;
 mod reference;
+mod security;
 mod status;
 
 use std::collections::BTreeMap;
@@ -15,6 +16,7 @@ use serde_json::Value;
 pub use pod::{PodSettings, Separation};
 pub use quantity::Quantity;
 pub use reference::reference;
+pub use security::{NetworkPolicy, Tls, User};
 pub use status::Status;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, CustomResource, KubeSchema)]
@@ -73,6 +75,27 @@ pub struct Spec {
     /// Where the members' pods run and what they carry. A change replaces them one by one.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub pod: Option<PodSettings>,
+
+    /// Turns TLS on for clients, replication and the bus. `{}` is enough.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub tls: Option<Tls>,
+
+    /// ACL users. Changes apply without a restart.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub users: Vec<User>,
+
+    /// Whether the default user needs its password. By default it does.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub require_password: Option<bool>,
+
+    /// For how long a password is still accepted after it has changed. By default, 600.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(range(min = 0, max = 2_592_000))]
+    pub password_overlap_seconds: Option<i32>,
+
+    /// Has the operator keep a NetworkPolicy that lets only members reach the bus. `{}` is enough.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub network_policy: Option<NetworkPolicy>,
 
     /// Whether the operator keeps a PodDisruptionBudget that lets one member be evicted at a time.
     /// By default it does.

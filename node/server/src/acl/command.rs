@@ -38,7 +38,7 @@ fn setuser(node: &mut Node, client: Handle, args: Args, reply: &mut Reply) -> Ou
             false => format!("ERR Error in ACL SETUSER modifier '{rule}': {cause}"),
         })
     })?);
-    enforce(node, client);
+    enforce(node, Some(client));
     reply.ok();
     Ok(())
 }
@@ -48,7 +48,7 @@ fn deluser(node: &mut Node, client: Handle, args: Args, reply: &mut Reply) -> Ou
         return fail("ERR The 'default' user cannot be removed");
     }
     reply.count(args[2..].iter().filter_map(|name| node.acl.users.remove(&*text(name))).count());
-    enforce(node, client);
+    enforce(node, Some(client));
     Ok(())
 }
 
@@ -168,7 +168,7 @@ fn load(node: &mut Node, client: Handle, _: Args, reply: &mut Reply) -> Outcome 
         users.map_err(|error| Stop::error(format!("ERR {error}. The users are unchanged.")))?;
     node.acl.users.retain(|name, _| users.contains_key(name));
     users.into_values().for_each(|user| node.acl.put(user));
-    enforce(node, client);
+    enforce(node, Some(client));
     reply.ok();
     Ok(())
 }

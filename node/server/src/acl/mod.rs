@@ -6,7 +6,7 @@ mod selector;
 mod user;
 
 use std::cell::RefCell;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
 pub use command::ROWS;
@@ -167,8 +167,34 @@ pub fn apply_requirepass(node: &mut Node) {
     node.acl.put(user);
 }
 
+/// Replaces the users named `earlier` with those of these lines. One whose rules are wrong stays as
+/// it was, or is off if it is new, so that it takes no other down. Gives what was wrong.
+pub fn redefine(node: &mut Node, lines: &[Vec<String>], earlier: &BTreeSet<String>) -> Vec<String> {
+    let (defaults, mut errors) = (defaults(node.table, &node.settings), Vec::new());
+    for (name, rules) in lines.iter().filter_map(|words| words.split_first()) {
+        let blank = User::new(name, defaults);
+        match blank.with_rules(rules, defaults) {
+            Ok(user) => node.acl.put(user),
+            Err(BadRule { rule, cause }) => {
+                errors.push(format!("the user {name} has the wrong rule '{rule}': {cause}"));
+                if !earlier.contains(name) {
+                    node.acl.put(blank);
+                }
+            }
+        }
+    }
+    for name in earlier.iter().filter(|&name| lines.iter().all(|words| words[0] != *name)) {
+        match &name[..] {
+            DEFAULT => node.acl.put(User::new(DEFAULT, defaults)),
+            _ => drop(node.acl.users.remove(name)),
+        }
+    }
+    enforce(node, None);
+    errors
+}
+
 /// Closes the connections whose user is gone, or may no longer hear what they are subscribed to.
-fn enforce(node: &mut Node, caller: Handle) {
+fn enforce(node: &mut Node, caller: Option<Handle>) {
     for handle in node.clients.handles() {
         let client = &node.clients[handle];
         let user = client.user.borrow();
@@ -183,7 +209,7 @@ fn enforce(node: &mut Node, caller: Handle) {
         let stays = may_listen && node.acl.users.contains_key(&user.name);
         drop(user);
         if !stays {
-            node.clients[handle].dismiss(handle == caller);
+            node.clients[handle].dismiss(Some(handle) == caller);
         }
     }
 }

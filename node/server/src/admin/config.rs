@@ -40,7 +40,10 @@ fn enter(dir: &str) -> Result<String, String> {
 }
 
 pub fn get(node: &mut Node, _: Handle, args: Args, reply: &mut Reply) -> Outcome {
-    let found = node.settings.config_get(&args[2..]);
+    let mut found = node.settings.config_get(&args[2..]);
+    if node.credentials.is_some() {
+        found.retain(|(name, _)| !matches!(*name, "requirepass" | "masterauth" | "primaryauth"));
+    }
     reply.map(found.len());
     found.into_iter().for_each(|(name, value)| reply.field(name).bulk(value));
     Ok(())
@@ -104,14 +107,20 @@ pub fn rewrite(node: &mut Node, _: Handle, _: Args, reply: &mut Reply) -> Outcom
     // Passwords that live in files stay out of this one, and so does a user that they define.
     let (lines, password_is_in_file) = (node.acl.lines(), !settings.requirepass_file.is_empty());
     let kept = lines.iter().filter(|line| {
-        settings.aclfile.is_empty() && !(password_is_in_file && line.starts_with("user default "))
+        let name = line.split(' ').nth(1).unwrap_or_default();
+        let is_in_a_file = password_is_in_file && name == "default"
+            || node.credentials.as_ref().is_some_and(|held| held.users.contains(name));
+        settings.aclfile.is_empty() && !is_in_a_file
     });
     settings.user = kept.map(|line| line.split(' ').skip(1).map(String::from).collect()).collect();
     if password_is_in_file {
         settings.requirepass.clear();
     }
-    if !settings.masterauth_file.is_empty() {
+    if !settings.masterauth_file.is_empty() || node.credentials.is_some() {
         settings.masterauth.clear();
+    }
+    if node.credentials.is_some() {
+        settings.cluster_secret.clear();
     }
     let written = std::fs::canonicalize(path).and_then(|path| {
         let content = settings.rewrite(&String::from_utf8_lossy(&std::fs::read(&path)?));

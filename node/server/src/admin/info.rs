@@ -46,20 +46,29 @@ pub fn info(node: &mut Node, _: Handle, args: Args, reply: &mut Reply) -> Outcom
     let asks =
         |name: &str| args[1..].iter().any(|given| given.eq_ignore_ascii_case(name.as_bytes()));
     let (all, usual) = (asks("all") || asks("everything"), args.len() == 1 || asks("default"));
+    let chosen = SECTIONS
+        .iter()
+        .filter(|(title, by_default, _)| all || (usual && *by_default) || asks(title));
+    reply.text(render(node, chosen));
+    Ok(())
+}
+
+pub fn everything(node: &mut Node) -> String {
+    render(node, SECTIONS.iter())
+}
+
+fn render<'a>(node: &mut Node, sections: impl Iterator<Item = &'a Section>) -> String {
     let render = |(title, _, fill): &Section| {
         let mut fields = Fields(format!("# {title}\r\n"));
         fill(node, &mut fields);
         fields.0
     };
-    let chosen = SECTIONS
-        .iter()
-        .filter(|(title, by_default, _)| all || (usual && *by_default) || asks(title));
-    reply.text(chosen.map(render).collect::<Vec<_>>().join("\r\n"));
-    Ok(())
+    sections.map(render).collect::<Vec<_>>().join("\r\n")
 }
 
 fn server(node: &mut Node, fields: &mut Fields) {
     let uptime = node.stats.started.elapsed().as_secs();
+    crate::credentials::report(node, fields);
     fields
         .add("redis_version", REDIS_VERSION)
         .add("server_name", "slotwise")

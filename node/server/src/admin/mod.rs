@@ -7,6 +7,7 @@ mod debug;
 mod info;
 mod latency;
 mod memory;
+pub mod metrics;
 pub mod monitor;
 pub mod shutdown;
 pub mod slowlog;

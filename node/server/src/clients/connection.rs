@@ -50,7 +50,9 @@ pub fn admit(node: &mut Node, socket: Socket) {
 }
 
 fn is_kept_out(peer: &Peer, default_user: &User, settings: &Settings) -> bool {
-    settings.protected_mode && !peer.is_local && default_user.has_no_password()
+    // A credentials-file leaves the default user open only on purpose.
+    let is_guarded = settings.protected_mode && settings.credentials_file.is_empty();
+    is_guarded && !peer.is_local && default_user.has_no_password()
 }
 
 /// These options do not apply to a Unix socket, which does without them.

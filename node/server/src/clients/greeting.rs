@@ -93,7 +93,8 @@ fn hello(node: &mut Node, client: Handle, args: Args, reply: &mut Reply) -> Outc
 
 fn auth(node: &mut Node, client: Handle, args: Args, reply: &mut Reply) -> Outcome {
     match args[1..] {
-        [_] if node.acl.default_user().borrow().has_no_password() => {
+        // While a file adds or removes the password, clients with and without it are both right.
+        [_] if node.acl.default_user().borrow().has_no_password() && node.credentials.is_none() => {
             fail("ERR AUTH <password> called without any password configured for the default user. Are you sure your configuration is correct?")
         }
         [password] => acl::log_in(node, client, b"default", password),

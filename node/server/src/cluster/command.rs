@@ -75,10 +75,15 @@ impl SlotData for Keys<'_> {
 }
 
 fn ask_bus(node: &mut Node, _: Handle, args: Args, reply: &mut Reply) -> Outcome {
-    node.cluster.as_ref().ok_or(DISABLED)?.bus.command(args, &Keys(node.store.database()), reply);
+    query(node, args, reply)?;
     if node.depth == 0 {
         super::catch_up(node);
     }
+    Ok(())
+}
+
+pub fn query(node: &mut Node, args: Args, reply: &mut Reply) -> Outcome {
+    node.cluster.as_ref().ok_or(DISABLED)?.bus.command(args, &Keys(node.store.database()), reply);
     Ok(())
 }
 

@@ -1,4 +1,4 @@
-//! Liveness and readiness over HTTP, from a thread that answers while the data thread is busy.
+//! Liveness, readiness and metrics over HTTP, from a thread that answers while the data thread is busy.
 
 use std::io;
 use std::sync::{Arc, Mutex, PoisonError};
@@ -7,26 +7,46 @@ use std::time::{Duration, Instant};
 use slotwise_settings::Settings;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::oneshot;
+
+use crate::admin::metrics;
 
 /// One slow command must not get a node killed, so only a long silence counts as death.
 const MAX_SILENCE: Duration = Duration::from_secs(120);
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
+const METRICS_TIMEOUT: Duration = Duration::from_secs(3);
 
-/// When the data thread last reported, and why it was not ready.
-pub struct Health(Mutex<(Instant, Option<&'static str>)>);
+/// When the data thread last reported and why it was not ready, and who waits for its metrics.
+pub struct Health(Mutex<(Instant, Option<&'static str>)>, Mutex<Vec<oneshot::Sender<String>>>);
 
 impl Health {
     pub fn report(&self, unready: Option<&'static str>) {
         *self.0.lock().unwrap_or_else(PoisonError::into_inner) = (Instant::now(), unready);
     }
 
-    fn answer(&self, path: &str) -> (&'static str, String) {
+    pub fn take_askers(&self) -> Vec<oneshot::Sender<String>> {
+        std::mem::take(&mut self.1.lock().unwrap_or_else(PoisonError::into_inner))
+    }
+
+    async fn metrics(&self) -> String {
+        let (asker, page) = oneshot::channel();
+        {
+            let mut askers = self.1.lock().unwrap_or_else(PoisonError::into_inner);
+            askers.retain(|earlier| !earlier.is_closed());
+            askers.push(asker);
+        }
+        let page = tokio::time::timeout(METRICS_TIMEOUT, page).await;
+        page.ok().and_then(Result::ok).unwrap_or_else(|| metrics::SILENT.into())
+    }
+
+    async fn answer(&self, path: &str) -> (&'static str, String) {
         let (reported, unready) = *self.0.lock().unwrap_or_else(PoisonError::into_inner);
         let stuck = (reported.elapsed() > MAX_SILENCE).then_some("stuck");
         let problem = match path {
             "/livez" => stuck,
             "/readyz" => stuck.or(unready),
-            _ => return ("404 Not Found", "try /livez or /readyz\n".into()),
+            "/metrics" => return ("200 OK", self.metrics().await),
+            _ => return ("404 Not Found", "try /livez, /readyz or /metrics\n".into()),
         };
         problem.map_or(("200 OK", "ok\n".into()), |problem| {
             ("503 Service Unavailable", format!("the node is {problem}\n"))
@@ -35,7 +55,7 @@ impl Health {
 }
 
 pub fn start(settings: &Settings) -> io::Result<Arc<Health>> {
-    let health = Arc::new(Health(Mutex::new((Instant::now(), Some("starting")))));
+    let health = Arc::new(Health(Mutex::new((Instant::now(), Some("starting"))), Mutex::default()));
     if settings.http_port != 0 {
         let listeners = slotwise_bus::bind_all(&settings.bind, settings.http_port, 128)?;
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
@@ -66,7 +86,7 @@ async fn serve(mut stream: TcpStream, health: Arc<Health>) -> io::Result<()> {
     let mut lines = BufReader::new((&mut stream).take(16 * 1024)).lines();
     let request = lines.next_line().await?.unwrap_or_default();
     while lines.next_line().await?.is_some_and(|header| !header.is_empty()) {}
-    let (status, body) = health.answer(request.split([' ', '?']).nth(1).unwrap_or_default());
+    let (status, body) = health.answer(request.split([' ', '?']).nth(1).unwrap_or_default()).await;
     let head = format!(
         "HTTP/1.1 {status}\r\nContent-Type: text/plain\r\nContent-Length: {}\r\nConnection: close\r\n\r\n",
         body.len()

@@ -9,6 +9,8 @@ use slotwise_planner::{MemberId, Role};
 use crate::resource::RedisCluster;
 
 pub const CLUSTER_LABEL: &str = "slotwise.dev/cluster";
+/// On a pod that the cluster's NetworkPolicy is to admit.
+pub const CLIENT_LABEL: &str = "slotwise.dev/client-of";
 pub const SHARD_LABEL: &str = "slotwise.dev/shard";
 pub const ROLE_LABEL: &str = "slotwise.dev/role";
 
@@ -24,6 +26,7 @@ pub fn primaries_selector(cluster: &str) -> String {
 }
 
 /// The RedisCluster that objects belong to.
+#[derive(Clone)]
 pub struct Owner {
     pub namespace: String,
     pub name: String,
@@ -38,6 +41,11 @@ impl Owner {
 
     pub fn secret_name(&self) -> String {
         format!("{}-auth", self.name)
+    }
+
+    /// The Secret that only the operator and the members need.
+    pub fn internal_name(&self) -> String {
+        format!("{}-internal", self.name)
     }
 
     pub fn headless_name(&self) -> String {

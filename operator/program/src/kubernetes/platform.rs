@@ -1,51 +1,27 @@
 //! Kubernetes as a platform: every call to the API that a pass makes.
 
 use std::collections::BTreeMap;
-use std::fmt::Debug;
 
 use anyhow::{Context, Result, anyhow, ensure};
-use k8s_openapi::NamespaceResourceScope;
-use k8s_openapi::api::core::v1::{PersistentVolumeClaim, Pod, Secret};
+use k8s_openapi::api::core::v1::{PersistentVolumeClaim, Pod};
 use k8s_openapi::api::policy::v1::PodDisruptionBudget;
-use kube::api::{
-    ApiResource, DeleteParams, DynamicObject, ListParams, Patch, PatchParams, PostParams,
-    Preconditions,
-};
+use kube::api::{ApiResource, DynamicObject, Patch, PatchParams, PostParams};
 use kube::runtime::events::{Event, EventType};
 use kube::{Api, Resource, ResourceExt};
-use serde::Serialize;
-use serde::de::DeserializeOwned;
-use serde_json::{Value, json};
-use slotwise_planner::{MemberId, Mode, Process, Record, Role, ShardId, Volume};
+use serde_json::json;
+use slotwise_planner::{MemberId, Mode, Process, Record, Role, ShardId, Verdict, Volume};
 
-use super::owner::{CLUSTER_LABEL, Owner, ROLE_LABEL, SHARD_LABEL, role_label};
+use super::credentials::Credentials;
+use super::objects::Objects;
+use super::owner::{Owner, ROLE_LABEL, SHARD_LABEL, role_label};
 use super::pod::{self, CLIENT_PORT, Template};
-use super::{Operator, budget, claim, secret, services};
+use super::{Operator, budget, claim, network_policy, services};
 use crate::cluster::Cluster;
-use crate::connection::{Access, Login};
-use crate::node::Target;
+use crate::node::{Held, Target};
 use crate::reconcile::{Platform, Sighting, Sightings};
 use crate::resource::{RESTART_ANNOTATION, RedisCluster, Status, Storage};
 
 const LONGEST_EVENT: usize = 1024;
-
-trait Object:
-    Resource<Scope = NamespaceResourceScope, DynamicType = ()>
-    + Clone
-    + Debug
-    + Serialize
-    + DeserializeOwned
-{
-}
-
-impl<K> Object for K where
-    K: Resource<Scope = NamespaceResourceScope, DynamicType = ()>
-        + Clone
-        + Debug
-        + Serialize
-        + DeserializeOwned
-{
-}
 
 /// The API server's own sentence, without the dump that kube appends.
 pub fn brief(error: kube::Error) -> anyhow::Error {
@@ -60,6 +36,8 @@ pub struct Kubernetes<'a> {
     clusters: Api<DynamicObject>,
     resource: DynamicObject,
     owner: Owner,
+    objects: Objects<'a>,
+    credentials: Option<Credentials>,
     /// As the survey found them. After it, pods have only their metadata.
     pods: BTreeMap<MemberId, Pod>,
     claims: BTreeMap<MemberId, PersistentVolumeClaim>,
@@ -80,103 +58,27 @@ impl<'a> Kubernetes<'a> {
             operator,
             clusters,
             resource,
+            objects: Objects { operator, owner: owner.clone() },
+            credentials: None,
             owner,
             pods: BTreeMap::new(),
             claims: BTreeMap::new(),
         }
     }
 
-    fn api<K: Object>(&self) -> Api<K> {
-        Api::namespaced(self.operator.client.clone(), &self.owner.namespace)
-    }
-
-    async fn get<K: Object>(&self, name: &str) -> Result<Option<K>> {
-        self.operator.turns.read(self.api().get_opt(name)).await.map_err(brief)
-    }
-
-    async fn create<K: Object>(&self, object: &K) -> Result<K> {
-        self.api().create(&PostParams::default(), object).await.map_err(brief)
-    }
-
-    /// The uid makes the patch fail if the object has been replaced since it was read.
-    async fn patch_metadata<K: Object>(&self, object: &K, mut metadata: Value) -> Result<()> {
-        metadata["uid"] = object.uid().into();
-        let patch = Patch::Merge(json!({"metadata": metadata}));
-        self.api::<K>()
-            .patch(&object.name_any(), &PatchParams::default(), &patch)
-            .await
-            .map(drop)
-            .map_err(brief)
-    }
-
-    /// Never an object that has taken its name since it was read.
-    async fn delete<K: Object>(&self, object: &K) -> Result<()> {
-        let only_this = DeleteParams::default()
-            .preconditions(Preconditions { uid: object.uid(), resource_version: None });
-        self.api::<K>().delete(&object.name_any(), &only_this).await.map(drop).map_err(brief)
-    }
-
-    async fn list_by_member<K: Object>(&self) -> Result<BTreeMap<MemberId, K>> {
-        let ours = ListParams::default().labels(&format!("{CLUSTER_LABEL}={}", self.owner.name));
-        let objects = self.operator.turns.read(self.api::<K>().list(&ours)).await.map_err(brief)?;
-        Ok(objects
-            .into_iter()
-            .filter_map(|mut object| {
-                // They are large, and nothing reads them.
-                object.meta_mut().managed_fields = None;
-                Some((MemberId::named(&self.owner.name, &object.name_any())?, object))
-            })
-            .collect())
-    }
-
-    /// Takes back what `kubectl delete --cascade=orphan` left behind.
-    async fn adopt_if_orphaned<K: Object>(&self, object: &K) -> Result<bool> {
-        let is_orphan = object.owner_references().is_empty()
-            && object.labels().get(CLUSTER_LABEL) == Some(&self.owner.name);
-        if is_orphan {
-            self.patch_metadata(object, json!({"ownerReferences": [self.owner.reference()]}))
-                .await?;
-        }
-        Ok(is_orphan)
-    }
-
     async fn keep_services(&self) -> Result<()> {
         for wanted in services::build(&self.owner) {
             let name = wanted.name_any();
-            let service = match self.get(&name).await? {
+            let service = match self.objects.get(&name).await? {
                 Some(service) => service,
-                None => self.create(&wanted).await?,
+                None => self.objects.create(&wanted).await?,
             };
             ensure!(
-                self.owner.owns(&service.metadata) || self.adopt_if_orphaned(&service).await?,
+                self.owner.owns(&service.metadata) || self.objects.adopt_if_orphaned(&service).await?,
                 "the Service {name} belongs to something else; remove it, or give the cluster another name"
             );
         }
         Ok(())
-    }
-
-    /// A Secret that the user made beforehand is used as it is.
-    async fn keep_password(&self) -> Result<Vec<u8>> {
-        let name = self.owner.secret_name();
-        let secret = match self.get::<Secret>(&name).await? {
-            Some(secret) => secret,
-            None => {
-                ensure!(
-                    !self
-                        .pods
-                        .values()
-                        .any(|pod| self.owner.owns(&pod.metadata) && pod::address(pod).is_ok()),
-                    "the Secret {name} is gone while members still use its password; create it again \
-                     with the same password"
-                );
-                self.create(&secret::build(&self.owner)?).await?
-            }
-        };
-        ensure!(
-            !self.owner.predecessor_owns(&secret.metadata),
-            "the Secret {name} of an earlier cluster has yet to be deleted"
-        );
-        secret::password(&secret)
     }
 
     async fn keep_claims(&self, storage: &Storage, record: &Record) -> Result<()> {
@@ -184,7 +86,7 @@ impl<'a> Kubernetes<'a> {
             let Some(claim) = self.claims.get(&member) else {
                 // Its pod was made while an earlier claim was being deleted.
                 if place.stays() && self.pods.contains_key(&member) {
-                    self.create(&claim::build(&self.owner, storage, member)).await?;
+                    self.objects.create(&claim::build(&self.owner, storage, member)).await?;
                 }
                 continue;
             };
@@ -195,7 +97,7 @@ impl<'a> Kubernetes<'a> {
             );
             let owners = claim::owners(&self.owner, storage, claim);
             if owners != claim.owner_references() {
-                self.patch_metadata(claim, json!({"ownerReferences": owners})).await?;
+                self.objects.patch_metadata(claim, json!({"ownerReferences": owners})).await?;
             }
         }
         Ok(())
@@ -204,7 +106,7 @@ impl<'a> Kubernetes<'a> {
     async fn grow_claims(&self, storage: &Storage, how: PatchParams) -> Result<()> {
         for claim in self.claims.values() {
             let Some(growth) = claim::growth(storage, claim) else { continue };
-            let (api, name) = (self.api::<PersistentVolumeClaim>(), claim.name_any());
+            let (api, name) = (self.objects.api::<PersistentVolumeClaim>(), claim.name_any());
             let outcome = api.patch(&name, &how, &Patch::Merge(growth)).await.map_err(brief);
             outcome
                 .with_context(|| format!("the volume {name} cannot grow to {}", storage.size))?;
@@ -218,17 +120,17 @@ impl<'a> Kubernetes<'a> {
         let wanted =
             budget::build(&self.owner, budget::least_available(&cluster.goal, record, is_up));
         let least = |one: &PodDisruptionBudget| one.spec.as_ref()?.min_available.clone();
-        match self.get::<PodDisruptionBudget>(&self.owner.name).await? {
-            None if cluster.has_budget => self.create(&wanted).await.map(drop),
+        match self.objects.get::<PodDisruptionBudget>(&self.owner.name).await? {
+            None if cluster.has_budget => self.objects.create(&wanted).await.map(drop),
             Some(found)
-                if self.owner.owns(&found.metadata) || self.adopt_if_orphaned(&found).await? =>
+                if self.owner.owns(&found.metadata) || self.objects.adopt_if_orphaned(&found).await? =>
             {
                 if !cluster.has_budget {
-                    return self.delete(&found).await;
+                    return self.objects.delete(&found).await;
                 }
                 if least(&found) != least(&wanted) {
                     let patch = Patch::Merge(json!({"spec": wanted.spec}));
-                    let api = self.api::<PodDisruptionBudget>();
+                    let api = self.objects.api::<PodDisruptionBudget>();
                     api.patch(&self.owner.name, &PatchParams::default(), &patch)
                         .await
                         .map_err(brief)?;
@@ -262,44 +164,45 @@ impl Platform for Kubernetes<'_> {
     }
 
     async fn check_growth(&mut self, storage: &Storage) -> Result<()> {
-        self.claims = self.list_by_member().await?;
+        self.claims = self.objects.list_by_member().await?;
         self.grow_claims(storage, PatchParams::default().dry_run()).await
     }
 
     async fn survey(&mut self, cluster: &Cluster, record: &Record) -> Result<Sightings> {
-        self.pods = self.list_by_member().await?;
+        self.pods = self.objects.list_by_member().await?;
         if cluster.storage.is_some() {
-            self.claims = self.list_by_member().await?;
+            self.claims = self.objects.list_by_member().await?;
         }
         let is_paused = cluster.goal.mode == Mode::Paused;
-        let password = if is_paused {
-            let secret = self.get::<Secret>(&self.owner.secret_name()).await?;
-            secret.as_ref().map(secret::password).transpose()?
+        let credentials = if is_paused {
+            Credentials::read(&self.objects, cluster).await?
         } else {
             self.keep_services().await?;
-            let password = self.keep_password().await?;
+            let is_up = |pod: &Pod| self.owner.owns(&pod.metadata) && pod::address(pod).is_ok();
+            let members = (!self.pods.is_empty(), self.pods.values().any(is_up));
+            let credentials = Credentials::keep(&self.objects, cluster, members).await?;
+            let policy = network_policy::keep(&self.objects, cluster).await;
+            self.or_warn("keep the NetworkPolicy", policy);
             if let Some(storage) = &cluster.storage {
                 self.keep_claims(storage, record).await?;
                 let growth = self.grow_claims(storage, PatchParams::default()).await;
                 self.or_warn("grow the volumes", growth);
             }
             self.or_warn("keep the disruption budget", self.keep_budget(cluster, record).await);
-            Some(password)
+            credentials
         };
 
-        let logins = password.map(|password| Login { user: "default", password });
-        let access = Access { logins: logins.into_iter().collect(), tls: None };
         let cordoned = self.operator.hosts.cordoned().await;
         let mut sightings = BTreeMap::new();
         for (&member, pod) in &self.pods {
             let is_ours =
-                self.owner.owns(&pod.metadata) || !is_paused && self.adopt_if_orphaned(pod).await?;
+                self.owner.owns(&pod.metadata) || !is_paused && self.objects.adopt_if_orphaned(pod).await?;
             let address = if is_ours { pod::address(pod) } else { Err(Process::Stopping) };
             let target = address.map(|ip| Target {
                 address: (ip, CLIENT_PORT).into(),
                 identity: self.owner.identity(),
                 hostname: self.owner.hostname(member),
-                access: access.clone(),
+                access: credentials.access.clone(),
             });
             let host = pod.spec.as_ref().and_then(|spec| spec.node_name.clone());
             let is_cordoned = host.as_ref().is_some_and(|host| cordoned.contains(host));
@@ -326,13 +229,20 @@ impl Platform for Kubernetes<'_> {
             (member, if is_going { Volume::Deleting } else { Volume::Kept })
         });
         let flags = self.template(cluster).flags();
-        Ok(Sightings { members: sightings, volumes: volumes.collect(), flags })
+        let (volumes, secrets) = (volumes.collect(), credentials.secrets.clone());
+        self.credentials = Some(credentials).filter(|_| !is_paused);
+        Ok(Sightings { members: sightings, volumes, flags, secrets })
+    }
+
+    async fn follow_credentials(&mut self, held: &BTreeMap<MemberId, Held>) -> Result<Option<Verdict>> {
+        let Some(credentials) = self.credentials.take() else { return Ok(None) };
+        credentials.follow(&self.objects, &self.pods, held).await
     }
 
     async fn start(&mut self, cluster: &Cluster, member: MemberId, shard: ShardId) -> Result<()> {
         match (&cluster.storage, self.claims.get(&member)) {
             (Some(storage), None) => {
-                _ = self.create(&claim::build(&self.owner, storage, member)).await?
+                _ = self.objects.create(&claim::build(&self.owner, storage, member)).await?
             }
             (_, Some(claim)) => ensure!(
                 !self.owner.predecessor_owns(&claim.metadata),
@@ -340,15 +250,17 @@ impl Platform for Kubernetes<'_> {
             ),
             (None, None) => {}
         }
-        self.create(&self.template(cluster).build(member, shard)).await.map(drop)
+        let mut pod = self.template(cluster).build(member, shard);
+        pod.annotations_mut().extend(self.credentials.iter().map(Credentials::annotation));
+        self.objects.create(&pod).await.map(drop)
     }
 
     async fn stop(&mut self, member: MemberId) -> Result<()> {
-        self.delete(self.pods.get(&member).context("it has no pod")?).await
+        self.objects.delete(self.pods.get(&member).context("it has no pod")?).await
     }
 
     async fn delete_volume(&mut self, member: MemberId) -> Result<()> {
-        self.delete(self.claims.get(&member).context("it has no volume")?).await
+        self.objects.delete(self.claims.get(&member).context("it has no volume")?).await
     }
 
     async fn label(&mut self, member: MemberId, shard: ShardId, role: Role) -> Result<()> {
@@ -360,7 +272,7 @@ impl Platform for Kubernetes<'_> {
         if labels.iter().all(|(&name, value)| pod.labels().get(name) == Some(value)) {
             return Ok(());
         }
-        self.patch_metadata(pod, json!({"labels": labels})).await?;
+        self.objects.patch_metadata(pod, json!({"labels": labels})).await?;
         if role == Role::Primary
             && pod.labels().get(ROLE_LABEL).is_some_and(|old| old != role_label(role))
         {

@@ -11,18 +11,20 @@ use serde_json::{Value, json};
 use slotwise_planner::{MemberId, ShardId};
 
 use super::owner::{Owner, SHARD_LABEL};
-use super::{Options, secret};
+use super::{Options, certificate, credentials, secret};
 use crate::cluster::{Cluster, Quantities};
 use crate::directives::Flags;
 use crate::resource::{PodSettings, RESTART_ANNOTATION};
 pub use state::{address, is_stranded};
 
 pub const CLIENT_PORT: u16 = 6379;
-const BUS_PORT: u16 = CLIENT_PORT + 10000;
-const HTTP_PORT: u16 = 8080;
+pub const BUS_PORT: u16 = CLIENT_PORT + 10000;
+pub const HTTP_PORT: u16 = 8080;
 const CONTAINER: &str = PodSettings::NODE;
 const DATA_FOLDER: &str = "/data";
 const SECRET_FOLDER: &str = "/etc/slotwise/auth";
+const INTERNAL_FOLDER: &str = "/etc/slotwise/internal";
+const TLS_FOLDER: &str = "/etc/slotwise/tls";
 const NONROOT: u32 = 65532;
 const REVISION: &str = "slotwise.dev/revision";
 const HOST_TOPOLOGY: &str = "kubernetes.io/hostname";
@@ -42,6 +44,7 @@ impl Template<'_> {
     pub fn build(&self, member: MemberId, shard: ShardId) -> Pod {
         let mut spec = self.spec(member, self.flags());
         let revision = self.revision(spec.clone());
+        self.add_credentials(&mut spec);
         // A member may change shards without a restart, so its shard is no part of the revision.
         settings::apply(&self.cluster.pod, &self.owner.name, shard, &mut spec);
         let spec = serde_json::from_value(spec).expect("the template is a pod's spec");
@@ -65,6 +68,14 @@ impl Template<'_> {
             || self.restart.is_some() && pod.annotations().get(RESTART_ANNOTATION) != self.restart
     }
 
+    /// No part of the revision, and not a flag, because an earlier image has to run as it did.
+    fn add_credentials(&self, spec: &mut Value) {
+        mount(spec, "slotwise-internal", self.owner.internal_name(), INTERNAL_FOLDER);
+        let file = format!("{INTERNAL_FOLDER}/{}", credentials::FILE);
+        let variable = json!({"name": "SLOTWISE_CREDENTIALS_FILE", "value": file});
+        settings::append(&mut spec["containers"][0]["env"], [variable]);
+    }
+
     /// Settings that are left out add nothing to it, so new kinds of setting replace no pod.
     fn revision(&self, mut spec: Value) -> String {
         if self.cluster.pod != PodSettings::default() {
@@ -75,7 +86,11 @@ impl Template<'_> {
 
     /// Those that do not depend on the member.
     pub fn flags(&self) -> Flags {
-        let flags = self.cluster.flags.clone();
+        let mut flags = self.cluster.flags.clone();
+        if self.cluster.tls.is_some() {
+            // Clients check a certificate against the name that they are redirected to.
+            flags = flags.with_default("cluster-preferred-endpoint-type", "hostname");
+        }
         if self.cluster.storage.is_some() { flags } else { flags.with_default("save", "") }
     }
 
@@ -87,7 +102,7 @@ impl Template<'_> {
         };
         let pull_secrets: Vec<Value> =
             self.options.node_pull_secrets.iter().map(|name| json!({"name": name})).collect();
-        json!({
+        let mut spec = json!({
             "hostname": name,
             "subdomain": self.owner.headless_name(),
             "automountServiceAccountToken": false,
@@ -111,7 +126,11 @@ impl Template<'_> {
             }],
             "containers": [self.container(member, flags)],
             "volumes": [data, {"name": "auth", "secret": {"secretName": self.owner.secret_name()}}],
-        })
+        });
+        if let Some(secret) = self.cluster.tls_secret(&self.owner.name) {
+            mount(&mut spec, "tls", secret, TLS_FOLDER);
+        }
+        spec
     }
 
     fn container(&self, member: MemberId, flags: Flags) -> Value {
@@ -159,7 +178,7 @@ impl Template<'_> {
 
     fn arguments(&self, member: MemberId, flags: Flags) -> Vec<String> {
         let password_file = format!("{SECRET_FOLDER}/{}", secret::KEY);
-        let flags = flags
+        let mut flags = flags
             .with("port", CLIENT_PORT)
             .with("http-port", HTTP_PORT)
             .with("dir", DATA_FOLDER)
@@ -167,10 +186,29 @@ impl Template<'_> {
             .with("masterauth-file", &password_file)
             .with("cluster-identity", self.owner.identity())
             .with("cluster-announce-hostname", self.owner.hostname(member));
+        if let Some(tls) = &self.cluster.tls {
+            let file = |name| format!("{TLS_FOLDER}/{name}");
+            let is_mutual = tls.require_client_certificate == Some(true);
+            flags = (flags.with("port", 0).with("tls-port", CLIENT_PORT))
+                .with("tls-cluster", "yes")
+                .with("tls-replication", "yes")
+                .with("tls-auth-clients", if is_mutual { "yes" } else { "no" })
+                .with("tls-auto-reload-interval", 1)
+                .with("tls-cert-file", file(certificate::CERTIFICATE))
+                .with("tls-key-file", file(certificate::KEY))
+                .with("tls-ca-cert-file", file(certificate::AUTHORITY));
+        }
         // Kubernetes expands `$(NAME)`, which is wanted for the address alone.
         let escaped = flags.arguments().into_iter().map(|argument| argument.replace('$', "$$"));
         escaped.chain(["--cluster-announce-ip".into(), "$(POD_IP)".into()]).collect()
     }
+}
+
+/// Gives the node's container a Secret's files.
+fn mount(spec: &mut Value, name: &str, secret: String, folder: &str) {
+    settings::append(&mut spec["volumes"], [json!({"name": name, "secret": {"secretName": secret}})]);
+    let mount = json!({"name": name, "mountPath": folder, "readOnly": true});
+    settings::append(&mut spec["containers"][0]["volumeMounts"], [mount]);
 }
 
 pub fn started_with(pod: &Pod) -> Flags {
@@ -181,7 +219,7 @@ pub fn started_with(pod: &Pod) -> Flags {
 }
 
 /// FNV-1a. The standard hasher may change with Rust, which would replace every pod.
-fn fingerprint(spec: &Value) -> String {
+pub fn fingerprint(spec: &Value) -> String {
     let mut spec = spec.clone();
     spec.sort_all_objects();
     let mix = |hash: u64, byte: u8| (hash ^ u64::from(byte)).wrapping_mul(0x100_0000_01b3);

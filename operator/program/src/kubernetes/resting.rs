@@ -10,7 +10,7 @@ use kube::runtime::reflector::ObjectRef;
 use super::Watched;
 use crate::reconcile::Rest;
 
-/// Services, Secrets, claims and budgets are not watched, and a watch may be broken unnoticed.
+/// Services, claims, budgets and policies are not watched, and a watch may be broken unnoticed.
 const LONGEST_REST: Duration = Duration::from_secs(60);
 
 type Cluster = ObjectRef<Watched>;
@@ -46,6 +46,15 @@ impl Resting {
     /// This is also how a deleted cluster is forgotten, since its pods go or lose their owner.
     pub fn rouse(&self, cluster: &Cluster) {
         self.entries().remove(cluster);
+    }
+
+    /// Gives the clusters that rested on this Secret, or that may have read it just now.
+    pub fn rouse_readers(&self, namespace: Option<String>, secret: &str) -> Vec<Cluster> {
+        let is_reader = |cluster: &Cluster, lull: &mut Option<Lull>| {
+            cluster.namespace == namespace
+                && lull.as_ref().is_none_or(|lull| lull.rest.depends_on(secret))
+        };
+        self.entries().extract_if(is_reader).map(|(cluster, _)| cluster).collect()
     }
 
     fn entries(&self) -> MutexGuard<'_, HashMap<Cluster, Option<Lull>>> {

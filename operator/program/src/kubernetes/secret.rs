@@ -1,6 +1,7 @@
-//! The Secret that holds a cluster's password.
+//! The Secret that holds a cluster's password, and the reading of any.
 
 use anyhow::{Context, Result};
+use k8s_openapi::ByteString;
 use k8s_openapi::api::core::v1::Secret;
 use kube::ResourceExt;
 
@@ -17,15 +18,20 @@ pub fn build(owner: &Owner) -> Result<Secret> {
     })
 }
 
+pub fn value<'a>(secret: &'a Secret, key: &str) -> Result<&'a [u8]> {
+    let bytes = secret.data.as_ref().and_then(|data| data.get(key)).map(|bytes| &bytes.0[..]);
+    bytes
+        .filter(|bytes| !bytes.trim_ascii().is_empty())
+        .with_context(|| format!("the Secret {} has nothing under the key '{key}'", secret.name_any()))
+}
+
+pub fn set(secret: &mut Secret, key: &str, value: impl Into<Vec<u8>>) {
+    secret.data.get_or_insert_default().insert(key.into(), ByteString(value.into()));
+}
+
 /// The password as a node reads it from its file, without the line ending that editors add.
-pub fn password(secret: &Secret) -> Result<Vec<u8>> {
-    let mut password = secret
-        .data
-        .as_ref()
-        .and_then(|data| data.get(KEY))
-        .map_or(Vec::new(), |bytes| bytes.0.clone());
+pub fn password(secret: &Secret, key: &str) -> Result<Vec<u8>> {
+    let mut password = value(secret, key)?.to_vec();
     while password.pop_if(|last| matches!(last, b'\r' | b'\n')).is_some() {}
-    (!password.is_empty()).then_some(password).with_context(|| {
-        format!("the Secret {} has nothing under the key '{KEY}'", secret.name_any())
-    })
+    Ok(password)
 }

@@ -59,6 +59,10 @@ pub fn read(path: &Path) -> Result<Request> {
     );
     let name = manifest.metadata.name.unwrap_or_default();
     check_name(&name)?;
+    ensure!(
+        manifest.spec.tls.is_none() && manifest.spec.users.is_empty(),
+        "spec.tls and spec.users need Secrets, and so Kubernetes; remove them"
+    );
     let restart = manifest.metadata.annotations.unwrap_or_default().remove(RESTART_ANNOTATION);
     Ok(Request { name, spec: manifest.spec, restart })
 }

@@ -178,6 +178,7 @@ impl Platform for Local {
             members: self.instances.iter().map(sight).collect(),
             volumes: self.folder.volumes()?,
             flags: cluster.flags.clone(),
+            secrets: Vec::new(),
         })
     }
 

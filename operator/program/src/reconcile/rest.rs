@@ -26,6 +26,10 @@ impl Rest {
         is_at_rest.then_some(Rest { plan, name, goal, sightings })
     }
 
+    pub fn depends_on(&self, secret: &str) -> bool {
+        self.sightings.secrets.iter().any(|name| name == secret)
+    }
+
     /// Whether another pass would do nothing, given that the platform's objects are as they were.
     pub async fn goes_on(&self, cordoned_hosts: &BTreeSet<String>) -> bool {
         let Rest { plan: before, name, goal, sightings } = self;

@@ -67,7 +67,7 @@ pub struct PullSecret {
     pub name: String,
 }
 
-fn any_objects(generator: &mut SchemaGenerator) -> Schema {
+pub fn any_objects(generator: &mut SchemaGenerator) -> Schema {
     json_schema!({"type": "array", "items": any_object(generator)})
 }
 
@@ -102,7 +102,7 @@ impl PodSettings {
 }
 
 /// These types pass over fields that they do not know, which would hide a misspelling.
-fn read<T: Serialize + DeserializeOwned>(path: &str, written: &Value) -> Result<T> {
+pub fn read<T: Serialize + DeserializeOwned>(path: &str, written: &Value) -> Result<T> {
     let typed = T::deserialize(written).with_context(|| path.to_owned())?;
     if let Some(field) = dropped(written, &serde_json::to_value(&typed)?) {
         bail!("{path}{field}: unknown field");

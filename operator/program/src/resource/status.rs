@@ -75,9 +75,11 @@ pub fn any_object(_: &mut SchemaGenerator) -> Schema {
 
 impl Status {
     pub fn is_ready(&self) -> bool {
-        self.conditions
-            .iter()
-            .any(|condition| condition.type_ == "Ready" && condition.status == "True")
+        self.holds("Ready")
+    }
+
+    pub fn holds(&self, name: &str) -> bool {
+        self.conditions.iter().any(|condition| condition.type_ == name && condition.status == "True")
     }
 
     /// Whether this verdict differs from the one shown in more than its details.

@@ -31,6 +31,6 @@ pub fn apply(settings: &PodSettings, cluster: &str, shard: ShardId, spec: &mut V
     append(&mut rules["requiredDuringSchedulingIgnoredDuringExecution"], required);
 }
 
-fn append(list: &mut Value, more: impl IntoIterator<Item = Value>) {
+pub fn append(list: &mut Value, more: impl IntoIterator<Item = Value>) {
     *list = list.as_array().into_iter().flatten().cloned().chain(more).collect();
 }
