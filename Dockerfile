@@ -5,9 +5,10 @@ COPY . .
 RUN --mount=type=cache,id=slotwise-registry,target=/usr/local/cargo/registry,sharing=locked \
     --mount=type=cache,id=slotwise-target,target=/src/target,sharing=locked \
     find node operator -name '*.rs' -exec touch {} + \
-    && cargo build --release --locked --package slotwise-node --package slotwise-operator \
+    && cargo build --release --locked \
+        --package slotwise-node --package slotwise-operator --package kubectl-slotwise \
     && install -D --strip --target-directory /out \
-        target/release/slotwise-node target/release/slotwise-operator
+        target/release/slotwise-node target/release/slotwise-operator target/release/kubectl-slotwise
 
 FROM gcr.io/distroless/cc-debian12:nonroot
 COPY --from=build /out/ /usr/local/bin/

@@ -11,7 +11,8 @@ use crate::prelude::*;
 
 const VARIABLE: &str = "SLOTWISE_CREDENTIALS_FILE";
 const PERIOD: Duration = Duration::from_millis(500);
-const ALLOWED: [&str; 5] = ["user", "masteruser", "masterauth", "cluster-secret", "cluster-secret-mode"];
+const ALLOWED: [&str; 5] =
+    ["user", "masteruser", "masterauth", "cluster-secret", "cluster-secret-mode"];
 
 pub struct Credentials {
     /// Of the content that is in force.
@@ -35,7 +36,9 @@ impl Content {
             return Ok(None);
         }
         if !settings.aclfile.is_empty() {
-            return Err("users are defined both by a credentials-file and by an aclfile; choose one".into());
+            return Err(
+                "users are defined both by a credentials-file and by an aclfile; choose one".into(),
+            );
         }
         let content = Content::read(&settings.credentials_file, "")?;
         content.iter().for_each(|content| content.override_in(settings));
@@ -82,7 +85,10 @@ impl Content {
 }
 
 pub fn tick(node: &mut Node) {
-    let Some(held) = node.credentials.as_mut().filter(|held| held.checked.elapsed() > PERIOD) else { return };
+    let Some(held) = node.credentials.as_mut().filter(|held| held.checked.elapsed() > PERIOD)
+    else {
+        return;
+    };
     held.checked = Instant::now();
     match Content::read(&node.settings.credentials_file, &held.digest) {
         Ok(None) => {}
@@ -104,6 +110,8 @@ pub fn tick(node: &mut Node) {
 
 pub fn report(node: &Node, fields: &mut Fields) {
     if let Some(Credentials { digest, error, .. }) = &node.credentials {
-        fields.add("credentials_digest", digest).add("credentials_error", error.replace(['\r', '\n'], " "));
+        fields
+            .add("credentials_digest", digest)
+            .add("credentials_error", error.replace(['\r', '\n'], " "));
     }
 }

@@ -18,6 +18,7 @@ pub fn client_config(
     certificate: &[u8],
     key: &[u8],
 ) -> Result<Arc<ClientConfig>, Error> {
+    #[expect(deprecated, reason = "ring has no post-quantum key exchange, but kube uses it too")]
     let provider = Arc::new(crypto::ring::default_provider());
     let mut roots = RootCertStore::empty();
     if roots.add_parsable_certificates(CertificateDer::pem_slice_iter(authorities).flatten()).0 == 0

@@ -8,7 +8,9 @@ use slotwise_planner::{Goal, Mode};
 use slotwise_settings::Settings;
 
 use crate::directives::{self, Flags};
-use crate::resource::{Amounts, FIXED, NetworkPolicy, PodSettings, Quantity, Spec, Storage, Tls, User};
+use crate::resource::{
+    Amounts, FIXED, NetworkPolicy, PodSettings, Quantity, Spec, Storage, Tls, User,
+};
 
 const MEBIBYTE: f64 = (1 << 20) as f64;
 const LEAST_MEMORY: f64 = 32.0 * MEBIBYTE;

@@ -292,6 +292,11 @@ mod tests {
 
     #[test]
     fn managed_directives_go_by_their_first_names() {
-        assert!(MANAGED.iter().chain(DERIVED).all(|&name| Directive::find(name).unwrap().name() == name));
+        assert!(
+            MANAGED
+                .iter()
+                .chain(DERIVED)
+                .all(|&name| Directive::find(name).unwrap().name() == name)
+        );
     }
 }

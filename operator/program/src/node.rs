@@ -89,8 +89,9 @@ impl Node {
             keys_in_open_slots,
             weights: None,
         };
-        let [credentials, certificate, error] = ["credentials_digest", "tls_digest", "credentials_error"]
-            .map(|name| field(&info, name).into());
+        let [credentials, certificate, error] =
+            ["credentials_digest", "tls_digest", "credentials_error"]
+                .map(|name| field(&info, name).into());
         Ok((Node(node, Held { credentials, certificate, error }), report))
     }
 

@@ -56,7 +56,10 @@ pub trait Platform {
     /// Sees to whatever surrounds the members, unless the cluster is paused, and lists what there is of them.
     async fn survey(&mut self, cluster: &Cluster, record: &Record) -> Result<Sightings>;
     /// Hands out credentials that members lack, and gives a verdict while some do.
-    async fn follow_credentials(&mut self, _: &BTreeMap<MemberId, Held>) -> Result<Option<Verdict>> {
+    async fn follow_credentials(
+        &mut self,
+        _: &BTreeMap<MemberId, Held>,
+    ) -> Result<Option<Verdict>> {
         Ok(None)
     }
     async fn start(&mut self, cluster: &Cluster, member: MemberId, shard: ShardId) -> Result<()>;

@@ -72,11 +72,13 @@ const LABELLED: &[(&str, &str, f64, &str, &str)] = &[
     ("slave", "lag", 1.0, "redis_connected_slave_lag_seconds", "Time since a replica was heard."),
 ];
 
-pub const SILENT: &str = "# HELP redis_up Whether the node answers.\n# TYPE redis_up gauge\nredis_up 0\n";
+pub const SILENT: &str =
+    "# HELP redis_up Whether the node answers.\n# TYPE redis_up gauge\nredis_up 0\n";
 
 pub fn page(node: &mut Node) -> String {
     let text = info::everything(node) + &cluster_info(node).unwrap_or_default();
-    let fields: BTreeMap<&str, &str> = text.lines().filter_map(|line| line.split_once(':')).collect();
+    let fields: BTreeMap<&str, &str> =
+        text.lines().filter_map(|line| line.split_once(':')).collect();
     let mut page = SILENT.replace(" 0\n", " 1\n");
     let labels = labels([("role", fields["role"]), ("redis_version", fields["redis_version"])]);
     family(&mut page, "redis_instance_info", "The node's role and version.", [(labels, 1.0)]);
@@ -86,13 +88,18 @@ pub fn page(node: &mut Node) -> String {
     }
     for (prefix, wanted, divisor, name, help) in LABELLED {
         let sample = |(field, parts): (&&str, &&str)| {
-            let part = |name| parts.split(',').find_map(|part| part.strip_prefix(name)?.strip_prefix('='));
+            let part =
+                |name| parts.split(',').find_map(|part| part.strip_prefix(name)?.strip_prefix('='));
             let (rest, value) = (field.strip_prefix(prefix)?, part(*wanted)?.parse::<f64>().ok()?);
             let labels = match *prefix {
                 "db" => self::labels([("db", field)]),
                 "cmdstat_" => self::labels([("cmd", rest)]),
                 "errorstat_" => self::labels([("err", rest)]),
-                _ => self::labels([("slave_ip", part("ip")?), ("slave_port", part("port")?), ("slave_state", part("state")?)]),
+                _ => self::labels([
+                    ("slave_ip", part("ip")?),
+                    ("slave_port", part("port")?),
+                    ("slave_state", part("state")?),
+                ]),
             };
             Some((labels, value / divisor))
         };
@@ -116,7 +123,12 @@ fn labels<const N: usize>(pairs: [(&str, &str); N]) -> String {
     format!("{{{}}}", pairs.map(pair).join(","))
 }
 
-fn family(page: &mut String, name: &str, help: &str, samples: impl IntoIterator<Item = (String, f64)>) {
+fn family(
+    page: &mut String,
+    name: &str,
+    help: &str,
+    samples: impl IntoIterator<Item = (String, f64)>,
+) {
     let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
     let _ = writeln!(page, "# HELP {name} {help}\n# TYPE {name} {kind}");
     for (labels, value) in samples {

@@ -9,7 +9,7 @@ mod slot_stats;
 use std::sync::Arc;
 use std::task::Poll;
 
-pub use command::ROWS;
+pub use command::{ROWS, query};
 use command::{enabled, execute, slot_range};
 pub use migrate::Migrations;
 pub use route::{is_redirection, route};

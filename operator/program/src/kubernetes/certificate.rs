@@ -79,9 +79,15 @@ fn issue(owner: &Owner, authority_key: KeyPair, now: u64, secret: &mut Secret) -
     let authority = CertifiedIssuer::self_signed(params, authority_key)?;
 
     let space = &owner.namespace;
-    let domains = ["".into(), format!(".{space}"), format!(".{space}.svc"), format!(".{space}.svc.cluster.local")];
+    let domains = [
+        "".into(),
+        format!(".{space}"),
+        format!(".{space}.svc"),
+        format!(".{space}.svc.cluster.local"),
+    ];
     let hosts = [owner.name.clone(), format!("*.{}", owner.headless_name())];
-    let names = hosts.iter().flat_map(|host| domains.iter().map(move |domain| format!("{host}{domain}")));
+    let names =
+        hosts.iter().flat_map(|host| domains.iter().map(move |domain| format!("{host}{domain}")));
     let mut params = start(owner.name.clone(), names.collect(), LIFETIME)?;
     params.use_authority_key_identifier_extension = true;
     params.key_usages = vec![KeyUsagePurpose::DigitalSignature];

@@ -49,7 +49,10 @@ impl Credentials {
             (User::DEFAULT, owner.secret_name(), secret::KEY),
         ] {
             if let Some(secret) = objects.get::<Secret>(&name).await? {
-                credentials.access.logins.push(Login { user, password: secret::password(&secret, key)? });
+                credentials
+                    .access
+                    .logins
+                    .push(Login { user, password: secret::password(&secret, key)? });
             }
         }
         if let Some(name) = cluster.tls_secret(&owner.name)
@@ -61,7 +64,11 @@ impl Credentials {
     }
 
     /// `members` says whether any has a pod, and whether any runs.
-    pub async fn keep(objects: &Objects<'_>, cluster: &Cluster, members: (bool, bool)) -> Result<Credentials> {
+    pub async fn keep(
+        objects: &Objects<'_>,
+        cluster: &Cluster,
+        members: (bool, bool),
+    ) -> Result<Credentials> {
         let (owner, now) = (&objects.owner, Timestamp::now().as_second().unsigned_abs());
         let mut credentials = Credentials {
             secrets: vec![owner.secret_name(), owner.internal_name()],
@@ -70,7 +77,8 @@ impl Credentials {
         };
         let password = keep_password(objects, members.1).await?;
         let mut rules = credentials.read_passwords(objects, &cluster.users).await?;
-        let rule = if cluster.requires_password { file::hashed(&password) } else { file::OPEN.into() };
+        let rule =
+            if cluster.requires_password { file::hashed(&password) } else { file::OPEN.into() };
         rules.insert(User::DEFAULT, Some(rule));
 
         let (found, mut keyring) = read_keyring(objects, members.0).await?;
@@ -96,7 +104,10 @@ impl Credentials {
 
         if let Some((tls, name)) = cluster.tls.as_ref().zip(cluster.tls_secret(&owner.name)) {
             let secret = match tls.secret_name {
-                Some(_) => objects.get(&name).await?.with_context(|| format!("there is no Secret {name}"))?,
+                Some(_) => objects
+                    .get(&name)
+                    .await?
+                    .with_context(|| format!("there is no Secret {name}"))?,
                 None => certificate::keep(objects, name, now).await?,
             };
             credentials.use_certificate(&secret)?;
@@ -112,7 +123,10 @@ impl Credentials {
         let mut rules = BTreeMap::new();
         for user in users {
             let Some(name) = &user.secret_name else { continue };
-            let secret = objects.get::<Secret>(name).await?.with_context(|| format!("there is no Secret {name}"));
+            let secret = objects
+                .get::<Secret>(name)
+                .await?
+                .with_context(|| format!("there is no Secret {name}"));
             let key = user.secret_key.as_deref().unwrap_or(secret::KEY);
             let password = secret.and_then(|secret| secret::password(&secret, key));
             if let Err(error) = &password {
@@ -127,8 +141,13 @@ impl Credentials {
     fn use_certificate(&mut self, secret: &Secret) -> Result<()> {
         let part = |key| secret::value(secret, key);
         let chain = part(certificate::CERTIFICATE)?;
-        let config = slotwise_tls::client_config(part(certificate::AUTHORITY)?, chain, part(certificate::KEY)?);
-        self.access.tls = Some(config.with_context(|| format!("the Secret {}", secret.name_any()))?);
+        let config = slotwise_tls::client_config(
+            part(certificate::AUTHORITY)?,
+            chain,
+            part(certificate::KEY)?,
+        );
+        self.access.tls =
+            Some(config.with_context(|| format!("the Secret {}", secret.name_any()))?);
         self.certificate = digest(chain);
         self.secrets.push(secret.name_any());
         Ok(())
@@ -146,19 +165,23 @@ impl Credentials {
         held: &BTreeMap<MemberId, Held>,
     ) -> Result<Option<Verdict>> {
         let is_early = |held: &Held| held.credentials.is_empty();
-        let is_current = |held: &Held| (&held.credentials, &held.certificate) == (&self.file, &self.certificate);
+        let is_current =
+            |held: &Held| (&held.credentials, &held.certificate) == (&self.file, &self.certificate);
         let (key, value) = self.annotation();
         let mut behind = None;
         for (member, pod) in pods {
             if !held.get(member).is_some_and(|held| is_early(held) || is_current(held)) {
                 behind = Some(pod.name_any());
-                if pod.annotations().get(&key) != Some(&value) && pod.metadata.deletion_timestamp.is_none() {
+                if pod.annotations().get(&key) != Some(&value)
+                    && pod.metadata.deletion_timestamp.is_none()
+                {
                     objects.patch_metadata(pod, json!({"annotations": {&key: value}})).await?;
                 }
             }
         }
 
-        let updating = |message| Ok(Some(Verdict::unready(Phase::Updating, "LoadingCredentials", message)));
+        let updating =
+            |message| Ok(Some(Verdict::unready(Phase::Updating, "LoadingCredentials", message)));
         let has_early = held.values().any(is_early);
         let Some((mut internal, mut keyring)) = self.internal else { return Ok(None) };
         let stage = match keyring.stage {
@@ -171,13 +194,16 @@ impl Credentials {
             // The next pass writes the file.
             secret::set(&mut internal, KEYRING, serde_json::to_vec(&keyring)?);
             objects.replace(&internal).await?;
-            return updating("the members are changing to credentials that all of them know".into());
+            return updating(
+                "the members are changing to credentials that all of them know".into(),
+            );
         }
         if let Some(name) = behind {
             return updating(format!("{name} has yet to load its new credentials"));
         }
         let refusal = held.values().map(|held| held.error.clone()).find(|error| !error.is_empty());
-        let lack = (has_early && self.has_users).then(|| "the image is too old for users and requirePassword".into());
+        let lack = (has_early && self.has_users)
+            .then(|| "the image is too old for users and requirePassword".into());
         Ok(self.trouble.or(refusal).or(lack).map(|message| Verdict {
             is_ready: true,
             ..Verdict::unready(Phase::Blocked, "InvalidUser", message)
@@ -211,11 +237,16 @@ async fn read_keyring(objects: &Objects<'_>, has_members: bool) -> Result<(Secre
     let name = objects.owner.internal_name();
     let Some(secret) = get_unless_doomed(objects, &name).await? else {
         let keyring = Keyring::new(if has_members { Stage::Shared } else { Stage::Required })?;
-        return Ok((Secret { metadata: objects.owner.metadata(name), ..Secret::default() }, keyring));
+        return Ok((
+            Secret { metadata: objects.owner.metadata(name), ..Secret::default() },
+            keyring,
+        ));
     };
     // The parser's own words could quote a password.
-    let keyring = secret::value(&secret, KEYRING).ok().and_then(|text| serde_json::from_slice(text).ok());
-    let keyring = keyring.with_context(|| format!("the Secret {name} is not as the operator wrote it; remove it"))?;
+    let keyring =
+        secret::value(&secret, KEYRING).ok().and_then(|text| serde_json::from_slice(text).ok());
+    let keyring = keyring
+        .with_context(|| format!("the Secret {name} is not as the operator wrote it; remove it"))?;
     Ok((secret, keyring))
 }
 

@@ -23,7 +23,9 @@ const GAUGES: [Gauge; 6] = [
     ("ready", "Whether the condition Ready holds.", |status| status.holds("Ready").into()),
     ("degraded", "Whether the condition Degraded holds.", |status| status.holds("Degraded").into()),
     ("at_risk", "Whether the condition AtRisk holds.", |status| status.holds("AtRisk").into()),
-    ("blocked", "Whether the operator waits for the user.", |status| (status.phase == "Blocked").into()),
+    ("blocked", "Whether the operator waits for the user.", |status| {
+        (status.phase == "Blocked").into()
+    }),
     ("shards", "The shards that have slots.", |status| status.shards.into()),
     ("slots_to_move", "The slots that have yet to reach their new shard.", |status| {
         status.moves.as_ref().map_or(0, |moves| moves.slots_left)
@@ -46,7 +48,8 @@ impl Metrics {
     pub async fn serve(port: Option<u16>) -> Result<Arc<Metrics>> {
         let metrics = Arc::<Metrics>::default();
         if let Some(port) = port {
-            let addresses = [(Ipv6Addr::UNSPECIFIED, port).into(), (Ipv4Addr::UNSPECIFIED, port).into()];
+            let addresses =
+                [(Ipv6Addr::UNSPECIFIED, port).into(), (Ipv4Addr::UNSPECIFIED, port).into()];
             let listener = TcpListener::bind::<&[std::net::SocketAddr]>(&addresses).await;
             let listener = listener.with_context(|| format!("cannot listen on port {port}"))?;
             tokio::spawn(Arc::clone(&metrics).accept(listener));
@@ -101,7 +104,9 @@ impl Metrics {
     async fn accept(self: Arc<Self>, listener: TcpListener) {
         loop {
             match listener.accept().await {
-                Ok((stream, _)) => drop(tokio::spawn(timeout(DEADLINE, self.clone().answer(stream)))),
+                Ok((stream, _)) => {
+                    drop(tokio::spawn(timeout(DEADLINE, self.clone().answer(stream))))
+                }
                 Err(_) => sleep(Duration::from_millis(100)).await,
             }
         }
@@ -111,7 +116,10 @@ impl Metrics {
     async fn answer(self: Arc<Self>, mut stream: TcpStream) -> std::io::Result<()> {
         let mut head = BufReader::new((&mut stream).take(16 << 10)).lines();
         while head.next_line().await?.is_some_and(|line| !line.is_empty()) {}
-        let reply = format!("HTTP/1.0 200 OK\r\nContent-Type: text/plain; version=0.0.4\r\n\r\n{}", self.page());
+        let reply = format!(
+            "HTTP/1.0 200 OK\r\nContent-Type: text/plain; version=0.0.4\r\n\r\n{}",
+            self.page()
+        );
         stream.write_all(reply.as_bytes()).await
     }
 }

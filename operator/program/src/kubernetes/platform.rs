@@ -74,7 +74,8 @@ impl<'a> Kubernetes<'a> {
                 None => self.objects.create(&wanted).await?,
             };
             ensure!(
-                self.owner.owns(&service.metadata) || self.objects.adopt_if_orphaned(&service).await?,
+                self.owner.owns(&service.metadata)
+                    || self.objects.adopt_if_orphaned(&service).await?,
                 "the Service {name} belongs to something else; remove it, or give the cluster another name"
             );
         }
@@ -123,7 +124,8 @@ impl<'a> Kubernetes<'a> {
         match self.objects.get::<PodDisruptionBudget>(&self.owner.name).await? {
             None if cluster.has_budget => self.objects.create(&wanted).await.map(drop),
             Some(found)
-                if self.owner.owns(&found.metadata) || self.objects.adopt_if_orphaned(&found).await? =>
+                if self.owner.owns(&found.metadata)
+                    || self.objects.adopt_if_orphaned(&found).await? =>
             {
                 if !cluster.has_budget {
                     return self.objects.delete(&found).await;
@@ -195,8 +197,8 @@ impl Platform for Kubernetes<'_> {
         let cordoned = self.operator.hosts.cordoned().await;
         let mut sightings = BTreeMap::new();
         for (&member, pod) in &self.pods {
-            let is_ours =
-                self.owner.owns(&pod.metadata) || !is_paused && self.objects.adopt_if_orphaned(pod).await?;
+            let is_ours = self.owner.owns(&pod.metadata)
+                || !is_paused && self.objects.adopt_if_orphaned(pod).await?;
             let address = if is_ours { pod::address(pod) } else { Err(Process::Stopping) };
             let target = address.map(|ip| Target {
                 address: (ip, CLIENT_PORT).into(),
@@ -234,7 +236,10 @@ impl Platform for Kubernetes<'_> {
         Ok(Sightings { members: sightings, volumes, flags, secrets })
     }
 
-    async fn follow_credentials(&mut self, held: &BTreeMap<MemberId, Held>) -> Result<Option<Verdict>> {
+    async fn follow_credentials(
+        &mut self,
+        held: &BTreeMap<MemberId, Held>,
+    ) -> Result<Option<Verdict>> {
         let Some(credentials) = self.credentials.take() else { return Ok(None) };
         credentials.follow(&self.objects, &self.pods, held).await
     }

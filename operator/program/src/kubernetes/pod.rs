@@ -206,7 +206,10 @@ impl Template<'_> {
 
 /// Gives the node's container a Secret's files.
 fn mount(spec: &mut Value, name: &str, secret: String, folder: &str) {
-    settings::append(&mut spec["volumes"], [json!({"name": name, "secret": {"secretName": secret}})]);
+    settings::append(
+        &mut spec["volumes"],
+        [json!({"name": name, "secret": {"secretName": secret}})],
+    );
     let mount = json!({"name": name, "mountPath": folder, "readOnly": true});
     settings::append(&mut spec["containers"][0]["volumeMounts"], [mount]);
 }

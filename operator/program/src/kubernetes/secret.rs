@@ -20,9 +20,9 @@ pub fn build(owner: &Owner) -> Result<Secret> {
 
 pub fn value<'a>(secret: &'a Secret, key: &str) -> Result<&'a [u8]> {
     let bytes = secret.data.as_ref().and_then(|data| data.get(key)).map(|bytes| &bytes.0[..]);
-    bytes
-        .filter(|bytes| !bytes.trim_ascii().is_empty())
-        .with_context(|| format!("the Secret {} has nothing under the key '{key}'", secret.name_any()))
+    bytes.filter(|bytes| !bytes.trim_ascii().is_empty()).with_context(|| {
+        format!("the Secret {} has nothing under the key '{key}'", secret.name_any())
+    })
 }
 
 pub fn set(secret: &mut Secret, key: &str, value: impl Into<Vec<u8>>) {

@@ -50,7 +50,8 @@ impl NetworkPolicy {
     /// A misspelt field must not widen the policy.
     pub fn check(&self) -> Result<()> {
         self.clients.iter().flatten().enumerate().try_for_each(|(index, peer)| {
-            read::<NetworkPolicyPeer>(&format!("spec.networkPolicy.clients[{index}]"), peer).map(drop)
+            read::<NetworkPolicyPeer>(&format!("spec.networkPolicy.clients[{index}]"), peer)
+                .map(drop)
         })
     }
 }
@@ -72,7 +73,10 @@ impl User {
             !self.name.is_empty() && self.name.bytes().all(is_plain),
             "the name must consist of letters, digits and -_.@:"
         );
-        ensure!(!self.name.starts_with("slotwise-"), "names that start with slotwise- are reserved");
+        ensure!(
+            !self.name.starts_with("slotwise-"),
+            "names that start with slotwise- are reserved"
+        );
         match self.name == User::DEFAULT {
             true => ensure!(
                 self.secret_name.is_none() && self.secret_key.is_none(),
@@ -82,7 +86,8 @@ impl User {
         }
         let rules = self.rules.as_deref().unwrap_or_default().to_lowercase();
         let is_about_passwords = |rule: &str| {
-            rule.starts_with(['>', '<', '#', '!']) || matches!(rule, "nopass" | "resetpass" | "reset")
+            rule.starts_with(['>', '<', '#', '!'])
+                || matches!(rule, "nopass" | "resetpass" | "reset")
         };
         ensure!(
             !rules.split_whitespace().any(is_about_passwords),

@@ -79,7 +79,9 @@ impl Status {
     }
 
     pub fn holds(&self, name: &str) -> bool {
-        self.conditions.iter().any(|condition| condition.type_ == name && condition.status == "True")
+        self.conditions
+            .iter()
+            .any(|condition| condition.type_ == name && condition.status == "True")
     }
 
     /// Whether this verdict differs from the one shown in more than its details.

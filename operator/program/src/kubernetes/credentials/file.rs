@@ -22,7 +22,8 @@ const APPLICATION: &str = "~* &* +@all -@admin +config|get +config|resetstat +ro
     +client|kill +client|unblock +client|no-evict +acl|users +acl|dryrun +cluster|replicas \
     +cluster|slaves +cluster|count-failure-reports +cluster|getslotmigrations";
 /// A slot move carries writes of every kind.
-const COPYING: &str = "~* &* +@all -@admin +psync +replconf +cluster|importslots +cluster|endimport";
+const COPYING: &str =
+    "~* &* +@all -@admin +psync +replconf +cluster|importslots +cluster|endimport";
 
 /// Members get a new file at different moments, so each stage works beside the one before.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -70,7 +71,9 @@ impl Keyring {
                 rules.values_mut().for_each(|succeeded| _ = succeeded.get_or_insert(now));
                 rules.insert(rule, None);
             }
-            rules.retain(|_, succeeded| succeeded.is_none_or(|time| now < time + u64::from(overlap)));
+            rules.retain(|_, succeeded| {
+                succeeded.is_none_or(|time| now < time + u64::from(overlap))
+            });
         }
     }
 
@@ -98,7 +101,9 @@ impl Keyring {
             Stage::Required => (REPLICATION, self.replication.as_bytes(), "require"),
         };
         let (password, bus) = (quote(password), &self.bus);
-        file + &format!("masteruser {user}\nmasterauth {password}\ncluster-secret {bus}\ncluster-secret-mode {mode}\n")
+        file + &format!(
+            "masteruser {user}\nmasterauth {password}\ncluster-secret {bus}\ncluster-secret-mode {mode}\n"
+        )
     }
 }
 
@@ -128,7 +133,8 @@ mod tests {
 
     #[test]
     fn text_from_a_spec_or_a_secret_adds_no_directive() {
-        let spec = r#"{shards: 1, users: [{name: ann, secretName: a, rules: "~a\"\nuser eve on"}]}"#;
+        let spec =
+            r#"{shards: 1, users: [{name: ann, secretName: a, rules: "~a\"\nuser eve on"}]}"#;
         let mut keyring = Keyring::new(Stage::Shared).unwrap();
         keyring.rotate([("ann", Some(hashed(b"a")))].into(), 0, 0);
         let file = keyring.file(&cluster(spec).unwrap(), b"x\nuser eve on");

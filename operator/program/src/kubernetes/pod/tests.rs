@@ -13,7 +13,7 @@ fn options(node_image: &str) -> Options {
         node_pull_secrets: vec!["registry".into()],
         namespaces: Vec::new(),
         lease: None,
-            metrics_port: None,
+        metrics_port: None,
         log_json: false,
         log_level: LevelFilter::INFO,
     }
