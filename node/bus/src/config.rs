@@ -5,9 +5,14 @@ use std::net::IpAddr;
 use slotwise_cluster::{Address, Config, EndpointType, Host, Identity};
 use slotwise_settings::{self as settings, Settings};
 
+/// The client port of the same kind as the bus.
+pub(crate) fn client_port(settings: &Settings) -> u16 {
+    if settings.tls_cluster { settings.tls_port } else { settings.port }
+}
+
 pub(crate) fn bus_port(settings: &Settings) -> Option<u16> {
     match settings.cluster_port {
-        0 => settings.port.checked_add(Address::BUS_OFFSET),
+        0 => client_port(settings).checked_add(Address::BUS_OFFSET),
         port => Some(port),
     }
 }
@@ -24,12 +29,15 @@ pub(crate) fn protocol_config(settings: &Settings) -> Config {
         tracing::warn!("Ignoring cluster-announce-ip, which is not an address of up to 45 bytes");
         Host::UNKNOWN
     });
+    let plain = announced(settings.cluster_announce_port, settings.port);
+    let tls = announced(settings.cluster_announce_tls_port, settings.tls_port);
+    let (port, secondary_port) = if settings.tls_cluster { (tls, plain) } else { (plain, tls) };
+    let bus_port =
+        announced(settings.cluster_announce_bus_port, bus_port(settings).unwrap_or_default());
     Config {
-        address: Address::new(
-            host,
-            announced(settings.cluster_announce_port, settings.port),
-            announced(settings.cluster_announce_bus_port, bus_port(settings).unwrap_or_default()),
-        ),
+        address: Address { host, port, bus_port, secondary_port },
+        tls: settings.tls_cluster,
+        tls_replication: settings.tls_replication,
         hostname: settings.cluster_announce_hostname.clone(),
         human_name: settings.cluster_announce_human_nodename.clone(),
         endpoint_type: match settings.cluster_preferred_endpoint_type {

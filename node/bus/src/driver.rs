@@ -17,9 +17,11 @@ use slotwise_cluster::{
     Time, View,
 };
 use slotwise_settings::Settings;
+use slotwise_tls::Tls;
 use tokio::runtime::Handle;
 use tokio::sync::{Notify, Semaphore, mpsc, oneshot};
 
+use crate::admission::Admission;
 use crate::queue::{Lane, Queues};
 use crate::store::Store;
 use crate::{Delivery, Effect, config, link};
@@ -42,6 +44,7 @@ pub(crate) struct Driver {
     clock: Clock,
     runtime: Handle,
     pub queues: Queues,
+    pub admission: Admission,
     pub source: Option<IpAddr>,
     /// `cluster-identity` as it was given. The protocol keeps only a digest.
     pub identity: String,
@@ -88,6 +91,7 @@ pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 impl Driver {
     pub fn new(
         settings: &Settings,
+        tls: &Tls,
         store: Store,
         view: Option<View>,
         runtime: Handle,
@@ -114,6 +118,7 @@ impl Driver {
             clock,
             runtime,
             queues,
+            admission: Admission::new(settings, tls),
             identity: settings.cluster_identity.clone(),
             source: config::source_address(settings),
         })
@@ -161,6 +166,7 @@ impl Driver {
 
     pub fn reconfigure(self: &Arc<Self>, settings: &Settings) {
         self.queues.set_limit(settings.cluster_link_sendbuf_limit);
+        self.admission.reconfigure(settings);
         self.handover_timeout.store(settings.shutdown_handover_timeout, Relaxed);
         let config = config::protocol_config(settings);
         if self.with(|cluster, _| *cluster.config() != config) {

@@ -11,6 +11,7 @@
 //! 3. [`Bus::report`] whenever the replication status changes.
 //! 4. On SIGTERM, keep carrying out effects while awaiting [`Bus::hand_over`].
 
+mod admission;
 mod command;
 mod config;
 mod driver;
@@ -18,6 +19,7 @@ mod effect;
 mod link;
 mod listen;
 mod queue;
+mod secret;
 mod store;
 
 use std::path::{Path, PathBuf};
@@ -32,6 +34,7 @@ pub use slotwise_cluster::{
 };
 use slotwise_resp::Reply;
 use slotwise_settings::Settings;
+use slotwise_tls::Tls;
 use tokio::sync::{mpsc, oneshot};
 
 use crate::driver::Driver;
@@ -43,6 +46,8 @@ use crate::store::Store;
 pub enum StartError {
     #[error("the port {0} leaves no room for the cluster bus 10000 above it: set cluster-port")]
     NoBusPort(u16),
+    #[error("the cluster has no client port to give: set tls-port with tls-cluster, or else port")]
+    NoClientPort,
     #[error("another node is using {0}: give each node its own dir or cluster-config-file")]
     Locked(PathBuf),
     #[error("cannot use {0}: {1}")]
@@ -63,15 +68,20 @@ impl Bus {
     /// Locks and reads `cluster-config-file` in `dir`, listens, and starts the thread.
     pub fn start(
         settings: &Settings,
+        tls: &Tls,
     ) -> Result<(Bus, mpsc::UnboundedReceiver<Effect>), StartError> {
-        let port = config::bus_port(settings).ok_or(StartError::NoBusPort(settings.port))?;
+        let client_port = config::client_port(settings);
+        if client_port == 0 && (settings.tls_cluster || settings.tls_port != 0) {
+            return Err(StartError::NoClientPort);
+        }
+        let port = config::bus_port(settings).ok_or(StartError::NoBusPort(client_port))?;
         let (store, view) =
             Store::open(Path::new(&settings.dir).join(&settings.cluster_config_file))?;
         let listeners = bind_all(&settings.bind, port, 1024)?;
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         let (effects, receiver) = mpsc::unbounded_channel();
         let path = store.path().to_owned();
-        let driver = Driver::new(settings, store, view, runtime.handle().clone(), effects);
+        let driver = Driver::new(settings, tls, store, view, runtime.handle().clone(), effects);
         if let Err(error) = driver.flush() {
             runtime.shutdown_background();
             return Err(StartError::File(path, error));
@@ -116,9 +126,10 @@ impl Bus {
 
     /// Runs any CLUSTER subcommand but those about keys and their moves. `arguments` is
     /// the whole command, starting with the word CLUSTER. On return, a change is on disk and in
-    /// [`routing`](Self::routing), and its effects are waiting.
-    pub fn command(&self, arguments: &[&[u8]], data: &dyn SlotData, reply: &mut Reply) {
-        command::run(&self.driver, arguments, data, reply);
+    /// [`routing`](Self::routing), and its effects are waiting. A client with `tls` is given TLS
+    /// ports.
+    pub fn command(&self, arguments: &[&[u8]], tls: bool, data: &dyn SlotData, reply: &mut Reply) {
+        command::run(&self.driver, arguments, tls, data, reply);
     }
 
     /// Looks at this node's view, which may be ahead of [`routing`](Self::routing).

@@ -6,13 +6,15 @@ use std::sync::Arc;
 
 use slotwise_cluster::wire::{Message, frame_length};
 use slotwise_cluster::{Closure, LinkId};
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::tcp::{ReadHalf, WriteHalf};
+use slotwise_tls::Stream;
+use tokio::io::{AsyncReadExt, AsyncWriteExt, ReadHalf, WriteHalf};
 use tokio::net::{TcpSocket, TcpStream, lookup_host};
 use tracing::debug;
 
+use crate::admission::Admitted;
 use crate::driver::Driver;
 use crate::queue::Queue;
+use crate::secret::{Direction, RECORD};
 
 /// Room for a few ordinary messages. The buffer grows with what arrives, never by a stated length.
 const READ_SIZE: usize = 16 << 10;
@@ -27,20 +29,22 @@ pub(crate) async fn dial(
     let talk = async {
         let stream = connect(&driver, &host, port).await?;
         let peer = stream.peer_addr()?.ip();
+        // What the protocol now sends waits in the queue until the peer has been admitted.
         driver.update(|cluster, now| cluster.connected(link, peer, now));
-        converse(&driver, link, &queue, stream).await
+        converse(&driver, link, &queue, driver.admission.dial(stream, peer).await?).await
     };
     run(&driver, link, &queue, talk).await;
 }
 
 pub(crate) async fn answer(driver: Arc<Driver>, stream: TcpStream) {
     let (Ok(peer), Ok(local)) = (stream.peer_addr(), stream.local_addr()) else { return };
+    let Ok(admitted) = driver.admission.answer(stream, peer.ip()).await else { return };
     // The queue must exist before a flush on another thread can close the link.
     let (link, queue) = driver.update(|cluster, now| {
         let link = cluster.accepted(peer.ip(), local.ip(), now);
         (link, driver.queues.open(link))
     });
-    run(&driver, link, &queue, converse(&driver, link, &queue, stream)).await;
+    run(&driver, link, &queue, converse(&driver, link, &queue, admitted)).await;
 }
 
 /// Runs a link until it fails or is closed, and then tells the protocol.
@@ -90,21 +94,37 @@ async fn converse(
     driver: &Driver,
     link: LinkId,
     queue: &Queue,
-    mut stream: TcpStream,
+    Admitted { stream, proof, read_ahead }: Admitted,
 ) -> io::Result<()> {
-    stream.set_nodelay(true)?;
-    let (reader, writer) = stream.split();
+    let (reader, writer) = tokio::io::split(stream);
+    let (proven, keys) = proof.unzip();
+    let (sending, receiving) = keys.map(|keys| (keys.sending, keys.receiving)).unzip();
+    let traffic = async {
+        tokio::select! {
+            result = read(driver, link, reader, receiving, read_ahead) => result,
+            result = write(queue, writer, sending) => result,
+        }
+    };
     tokio::select! {
-        result = read(driver, link, reader) => result,
-        result = write(queue, writer) => result,
+        // A link that is no longer allowed gets no further turn.
+        biased;
+        () = driver.admission.revoked(proven.as_deref()) => Ok(()),
+        result = traffic => result,
     }
 }
 
-async fn read(driver: &Driver, link: LinkId, mut socket: ReadHalf<'_>) -> io::Result<()> {
-    let mut buffer = Vec::new();
+async fn read(
+    driver: &Driver,
+    link: LinkId,
+    mut socket: ReadHalf<Stream>,
+    mut signed: Option<Direction>,
+    mut buffer: Vec<u8>,
+) -> io::Result<()> {
     loop {
         buffer.reserve(READ_SIZE);
-        if socket.read_buf(&mut buffer).await? == 0 {
+        if let Some(signed) = &mut signed {
+            signed.read(&mut socket, &mut buffer).await?;
+        } else if socket.read_buf(&mut buffer).await? == 0 {
             return Ok(());
         }
         let mut rest = buffer.as_slice();
@@ -125,8 +145,20 @@ async fn read(driver: &Driver, link: LinkId, mut socket: ReadHalf<'_>) -> io::Re
     }
 }
 
-async fn write(queue: &Queue, mut socket: WriteHalf<'_>) -> io::Result<()> {
+async fn write(
+    queue: &Queue,
+    mut socket: WriteHalf<Stream>,
+    mut signed: Option<Direction>,
+) -> io::Result<()> {
     loop {
-        socket.write_all(&queue.next_batch().await).await?;
+        let batch = queue.next_batch().await;
+        if let Some(signed) = &mut signed {
+            for record in batch.chunks(RECORD) {
+                signed.write(&mut socket, record).await?;
+            }
+        } else {
+            socket.write_all(&batch).await?;
+        }
+        socket.flush().await?;
     }
 }

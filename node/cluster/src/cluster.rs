@@ -48,11 +48,12 @@ pub struct Cluster {
 impl Cluster {
     /// Starts from a saved view, or else as a new node that knows no other.
     pub fn new(config: Config, saved: Option<View>, mut random: Random, now: Time) -> Cluster {
-        let view = saved.unwrap_or_else(|| {
+        let mut view = saved.unwrap_or_else(|| {
             let mut myself = Member::new(NodeId::random(&mut random), config.address);
             myself.shard = ShardId(NodeId::random(&mut random));
             View::new(myself)
         });
+        view.set_tls(config.tls);
         let cx = Context {
             config: config.clone(),
             replication: Replication::new(!view.myself().is_primary()),
@@ -328,7 +329,7 @@ impl Cluster {
         let upstream = cx.view.my_primary().map(|primary| Primary {
             id: primary.id,
             host: primary.address.host,
-            port: primary.address.port,
+            port: cx.view.port(primary, cx.config.tls_replication),
         });
         let shard_changed = std::mem::take(&mut cx.pending.shard_changed);
         if std::mem::replace(&mut self.upstream, upstream) == upstream && !shard_changed {
@@ -392,9 +393,14 @@ impl Cluster {
         self.cx.links.iter()
     }
 
-    /// A member's line of CLUSTER NODES.
+    /// A member's line of CLUSTER NODES, for a client that connects as the bus does.
     pub fn describe(&self, member: &Member) -> String {
-        nodes_conf::describe(&self.cx.view, member, self.cx.link_to(member).is_some())
+        self.describe_for(member, self.cx.config.tls)
+    }
+
+    /// The same for a client with or without TLS.
+    pub fn describe_for(&self, member: &Member, tls: bool) -> String {
+        nodes_conf::describe(&self.cx.view, member, tls, self.cx.link_to(member).is_some())
     }
 
     pub fn failure_reports(&self, member: &Member) -> usize {

@@ -8,6 +8,9 @@ use crate::{Address, Millis};
 pub struct Config {
     /// What peers and clients are told. With an empty host, peers use the one that they see.
     pub address: Address,
+    /// Whether the bus uses TLS. The first client port of every address is then the one for TLS.
+    pub tls: bool,
+    pub tls_replication: bool,
     pub hostname: String,
     pub human_name: String,
     pub endpoint_type: EndpointType,
@@ -28,6 +31,8 @@ impl Config {
     pub fn new(address: Address) -> Config {
         Config {
             address,
+            tls: false,
+            tls_replication: false,
             hostname: String::new(),
             human_name: String::new(),
             endpoint_type: EndpointType::Ip,

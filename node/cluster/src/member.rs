@@ -62,6 +62,7 @@ impl fmt::Debug for Host {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Address {
     pub host: Host,
+    /// The client port of the same kind as the bus, TLS or plain.
     pub port: u16,
     pub bus_port: u16,
     /// The client port of the other kind, TLS or plain, or zero.

@@ -19,12 +19,12 @@ pub enum ParseError {
 pub fn write(view: &View) -> String {
     let mut text = String::new();
     for member in view.members().iter().filter(|member| member.handshake.is_none()) {
-        let mut extra = format!(",{},tls-port={}", member.hostname, member.address.secondary_port);
+        let mut extra = format!(",{},tls-port={}", member.hostname, view.port(member, true));
         if !member.human_name.is_empty() {
             let _ = write!(extra, ",nodename={}", member.human_name);
         }
         let _ = write!(extra, ",shard-id={}", view.shard_of(member));
-        line(&mut text, view, member, &extra, member.contact.outbound.is_some());
+        line(&mut text, view, member, false, &extra, member.contact.outbound.is_some());
         text.push('\n');
     }
     let (current, last_vote) = (view.current_epoch, view.last_vote_epoch);
@@ -37,15 +37,15 @@ pub fn write(view: &View) -> String {
     text
 }
 
-pub(crate) fn describe(view: &View, member: &Member, connected: bool) -> String {
+pub(crate) fn describe(view: &View, member: &Member, tls: bool, connected: bool) -> String {
     let extra =
         if member.hostname.is_empty() { "".into() } else { format!(",{}", member.hostname) };
     let mut text = String::new();
-    line(&mut text, view, member, &extra, connected);
+    line(&mut text, view, member, tls, &extra, connected);
     text
 }
 
-fn line(text: &mut String, view: &View, member: &Member, extra: &str, connected: bool) {
+fn line(text: &mut String, view: &View, member: &Member, tls: bool, extra: &str, connected: bool) {
     let myself = member.id == view.my_id();
     let flags = [
         ("myself", myself),
@@ -63,7 +63,7 @@ fn line(text: &mut String, view: &View, member: &Member, extra: &str, connected:
         text,
         "{} {}{extra} {} {} {} {} {} {}",
         member.id,
-        member.address,
+        Address { port: view.port(member, tls), ..member.address },
         flags.join(","),
         if leader.id == member.id { "-" } else { leader.id.as_str() },
         member.contact.ping_sent.unwrap_or_default().0,
@@ -234,6 +234,10 @@ fn parse_address(id: NodeId, text: &str) -> Option<Member> {
             ("shard-id", value) => member.shard = ShardId(NodeId::parse(value)?),
             ("nodename", value) => member.human_name = name(value).unwrap_or_default(),
             ("tls-port", value) => member.address.secondary_port = value.parse().ok()?,
+            ("tcp-port", value) => {
+                let tls_port = std::mem::replace(&mut member.address.port, value.parse().ok()?);
+                member.address.secondary_port = tls_port;
+            }
             _ => {}
         }
     }
@@ -264,6 +268,20 @@ mod tests {
         assert_eq!(view.myself().address.host.as_str(), "::1");
         assert_eq!(view.replicas_of(view.my_id()).count(), 1);
         assert_eq!((view.current_epoch, view.last_vote_epoch), (Epoch(9), Epoch(8)));
+    }
+
+    #[test]
+    fn a_member_keeps_its_port_when_tls_is_turned_on_and_off() {
+        let restarted = |text: &str, tls| {
+            let mut view = parse(text).unwrap();
+            view.set_tls(tls);
+            write(&view)
+        };
+        let with_tls = restarted(&sample(), true);
+        assert!(with_tls.contains("127.0.0.1:0@9,,tls-port=7002,"), "{with_tls}");
+        assert!(with_tls.contains(" :7001@17001,,tls-port=7,"), "{with_tls}");
+        assert_eq!(restarted(&with_tls, true), with_tls);
+        assert_eq!(restarted(&with_tls, false), sample());
     }
 
     #[test]

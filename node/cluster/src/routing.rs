@@ -21,8 +21,8 @@ pub struct Routing {
     reads_when_down: bool,
     shard_pubsub_when_down: bool,
     slots: SlotMap,
-    /// `host:port`, for each node that a client may be sent to.
-    endpoints: BTreeMap<NodeId, Arc<str>>,
+    /// `host:port`, for each node that a client may be sent to: plain, and with TLS.
+    endpoints: BTreeMap<NodeId, [Arc<str>; 2]>,
     migrating: BTreeMap<Slot, NodeId>,
     importing: SlotSet,
 }
@@ -39,6 +39,8 @@ pub struct Access {
     pub migrate: bool,
     /// The "keys" are shard channels.
     pub shard_pubsub: bool,
+    /// The client uses TLS, and so is sent to TLS ports.
+    pub tls: bool,
 }
 
 /// How many of a command's distinct keys exist here.
@@ -73,8 +75,8 @@ impl Routing {
         let open: SlotSet = view.migrating.keys().chain(view.importing.keys()).copied().collect();
         let stable = view.slots.of(view.my_id()).difference(&open);
         let endpoint = |id| {
-            let (name, port) = (view[id].endpoint(cx.config.endpoint_type), view[id].address.port);
-            (id, format!("{name}:{port}").into())
+            let name = view[id].endpoint(cx.config.endpoint_type);
+            (id, [false, true].map(|tls| format!("{name}:{}", view.port(&view[id], tls)).into()))
         };
         let targets = view.slots.owners().chain(view.migrating.values().copied());
         Routing {
@@ -110,6 +112,7 @@ impl Routing {
         self.check_state(access)?;
         let target = self.migrating.get(&slot).filter(|_| owner == self.myself);
         let importing = self.importing.contains(slot);
+        let endpoint = |id: &NodeId| self.endpoints[id][usize::from(access.tls)].clone();
         if access.migrate && (target.is_some() || importing) {
             return Ok(());
         }
@@ -118,9 +121,7 @@ impl Routing {
             if let Some(target) = target {
                 return match keys() {
                     KeyCounts { missing: 0, .. } => Ok(()),
-                    KeyCounts { present: 0, .. } => {
-                        Err(Redirect::Ask(slot, self.endpoints[target].clone()))
-                    }
+                    KeyCounts { present: 0, .. } => Err(Redirect::Ask(slot, endpoint(target))),
                     _ => Err(Redirect::TryAgain),
                 };
             }
@@ -134,7 +135,7 @@ impl Routing {
         if owner == self.myself || replica_may && self.primary.is_some_and(|p| p.id == owner) {
             return Ok(());
         }
-        Err(Redirect::Moved(slot, self.endpoints[&owner].clone()))
+        Err(Redirect::Moved(slot, endpoint(&owner)))
     }
 
     /// The answer to a command whose keys are in several slots, of which `first` is the first.

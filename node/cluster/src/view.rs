@@ -22,6 +22,8 @@ pub struct View {
     pub(crate) importing: BTreeMap<Slot, NodeId>,
     pub(crate) current_epoch: Epoch,
     pub(crate) last_vote_epoch: Epoch,
+    /// Whether the first client port of each address is the one for TLS.
+    tls: bool,
 }
 
 impl View {
@@ -37,7 +39,28 @@ impl View {
             importing: BTreeMap::new(),
             current_epoch: Epoch(0),
             last_vote_epoch: Epoch(0),
+            tls: false,
         }
+    }
+
+    /// Orders each member's ports as a bus with or without TLS does.
+    pub(crate) fn set_tls(&mut self, tls: bool) {
+        let changed = std::mem::replace(&mut self.tls, tls) != tls;
+        for Member { address, .. } in &mut self.members {
+            if changed {
+                std::mem::swap(&mut address.port, &mut address.secondary_port);
+            }
+            // TLS was turned on or off while the cluster was stopped. Until the member tells us
+            // its ports, the best guess is that it has kept the number.
+            if address.port == 0 {
+                address.port = std::mem::take(&mut address.secondary_port);
+            }
+        }
+    }
+
+    /// A member's client port of one kind, or zero if it has none.
+    pub fn port(&self, member: &Member, tls: bool) -> u16 {
+        if tls == self.tls { member.address.port } else { member.address.secondary_port }
     }
 
     pub fn myself(&self) -> &Member {

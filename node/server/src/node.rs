@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use slotwise_commands::Store;
 use slotwise_settings::Settings;
+use slotwise_tls::Tls;
 
 use crate::acl::Acl;
 use crate::admin::{Shutdown, Stats};
@@ -39,6 +40,7 @@ pub struct Node {
     pub depth: usize,
 
     pub listeners: Listeners,
+    pub tls: Tls,
     pub clients: Clients,
     pub acl: Acl,
     pub credentials: Option<Credentials>,

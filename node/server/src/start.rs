@@ -6,13 +6,14 @@ use std::sync::Arc;
 
 use slotwise_commands::Store;
 use slotwise_settings::{Loaded, Settings};
+use slotwise_tls::Tls;
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::acl::Acl;
 use crate::admin::{self, shutdown};
 use crate::execution::Table;
 use crate::prelude::*;
-use crate::system::listen::Listeners;
+use crate::system::listen::{self, Listeners};
 use crate::system::log::Log;
 use crate::system::{allocator, clock, limits, probes};
 use crate::{clients, cluster, credentials, memory, node, persistence, replication};
@@ -57,11 +58,12 @@ fn build(
     log: Log,
 ) -> Result<Node, Box<dyn Error>> {
     let table = &*Box::leak(Box::new(Table::new(&settings.rename_command)?));
+    let tls = Tls::start(&settings)?;
     let mut node = Node {
         acl: Acl::new(table, &settings)?,
         listeners: Listeners::start(shared, &settings)?,
         health: probes::start(&settings)?,
-        cluster: settings.cluster_enabled.then(|| cluster::start(&settings)).transpose()?,
+        cluster: settings.cluster_enabled.then(|| cluster::start(&settings, &tls)).transpose()?,
         store: Store::new(Arc::clone(&settings), clock::unix_millis()),
         stats: admin::Stats::new(table, &settings),
         credentials: None,
@@ -83,6 +85,7 @@ fn build(
         settings,
         config_file,
         table,
+        tls,
         log,
     };
     node.persistence.loading = Some(Default::default());
@@ -103,7 +106,7 @@ async fn load(shared: Shared) -> Result<(), Box<dyn Error>> {
         replication::begin(node, origin);
         cluster::loaded(node);
         tick(node);
-        info!("Ready to accept connections on port {}", node.settings.port);
+        info!("Ready to accept connections on port {}", listen::main_port(&node.settings));
     });
     Ok(())
 }

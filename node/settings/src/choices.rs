@@ -79,6 +79,12 @@ choices! {
         Yes = "yes",
         Local = "local",
     }
+    /// Whether a TLS client must show a certificate.
+    ClientAuth {
+        No = "no",
+        Yes = "yes",
+        Optional = "optional",
+    }
     /// The steps by which a running cluster takes up a secret, in their order.
     SecretMode {
         Accept = "accept",

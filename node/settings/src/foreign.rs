@@ -156,31 +156,16 @@ no_effect! {
 }
 
 refused! {
-    "it has no TLS" {
-        "cluster-announce-client-tls-port" = "0",
-        "cluster-announce-tls-port" = "0",
-        "tls-auth-clients" = "yes",
-        "tls-auth-clients-user" = "off",
-        "tls-auto-reload-interval" = "0",
-        "tls-ca-cert-dir" = "",
-        "tls-ca-cert-file" = "",
-        "tls-cert-file" = "",
-        "tls-ciphers" = "",
-        "tls-ciphersuites" = "",
-        "tls-client-cert-file" = "",
-        "tls-client-key-file" = "",
+    "it reads only unencrypted keys" {
         "tls-client-key-file-pass" = "",
-        "tls-cluster" = "no",
-        "tls-dh-params-file" = "",
-        "tls-key-file" = "",
         "tls-key-file-pass" = "",
-        "tls-port" = "0",
-        "tls-prefer-server-ciphers" = "no",
-        "tls-protocols" = "",
-        "tls-replication" = "no",
-        "tls-session-cache-size" = "20480",
-        "tls-session-cache-timeout" = "300",
-        "tls-session-caching" = "yes",
+    }
+    "its TLS 1.2 always uses ECDHE with AES-GCM or ChaCha20" {
+        "tls-ciphers" = "",
+        "tls-dh-params-file" = "",
+    }
+    "it takes no user's name from a certificate" {
+        "tls-auth-clients-user" = "off",
     }
     "it loads no modules" {
         "enable-module-command" = "no",
@@ -206,6 +191,7 @@ refused! {
         "cluster-announce-client-ipv4" = "",
         "cluster-announce-client-ipv6" = "",
         "cluster-announce-client-port" = "0",
+        "cluster-announce-client-tls-port" = "0",
     }
     "it does not have this feature" {
         "aof-disable-auto-gc" = "no",

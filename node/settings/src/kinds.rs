@@ -121,6 +121,36 @@ impl<T: TryFrom<i64> + Display> Kind<T> for Size {
     }
 }
 
+/// Any number of the names, in any case, with the separator between them.
+pub(crate) struct SomeOf(&'static [&'static str], &'static str);
+
+pub(crate) const TLS_PROTOCOLS: SomeOf = SomeOf(&["TLSv1.2", "TLSv1.3"], " ");
+pub(crate) const TLS_SUITES: SomeOf = SomeOf(
+    &["TLS_AES_256_GCM_SHA384", "TLS_AES_128_GCM_SHA256", "TLS_CHACHA20_POLY1305_SHA256"],
+    ":",
+);
+
+impl Kind<String> for SomeOf {
+    fn read(&self, words: &[&str], value: &mut String) -> Result<(), String> {
+        let SomeOf(names, separator) = *self;
+        let given = words.iter().flat_map(|word| word.split(separator));
+        let spelt = given.filter(|word| !word.is_empty()).map(|word| {
+            let name = names.iter().copied().find(|name| name.eq_ignore_ascii_case(word));
+            name.ok_or_else(|| format!("this server has only {}", names.join(", ")))
+        });
+        *value = spelt.collect::<Result<Vec<_>, _>>()?.join(separator);
+        Ok(())
+    }
+
+    fn show(&self, value: &String) -> String {
+        value.clone()
+    }
+
+    fn syntax(&self) -> String {
+        format!("any of `{}`", self.0.join(self.1))
+    }
+}
+
 pub(crate) struct Permissions;
 
 impl Kind<u32> for Permissions {

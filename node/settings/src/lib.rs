@@ -13,8 +13,8 @@ mod rewrite;
 mod table;
 
 pub use choices::{
-    Access, AppendFsync, ChannelDefault, EndpointType, LogFormat, LogLevel, MaxmemoryPolicy,
-    SecretMode,
+    Access, AppendFsync, ChannelDefault, ClientAuth, EndpointType, LogFormat, LogLevel,
+    MaxmemoryPolicy, SecretMode,
 };
 pub use compound::{BufferLimit, BufferLimits, SavePoint};
 pub use config::SetError;

@@ -87,6 +87,43 @@ settings! {
     /// The longest string.
     "proto-max-bulk-len" => proto_max_bulk_len: usize = 512 << 20, Size(1 << 20), Live;
 
+    // TLS
+
+    /// The client port for TLS; 0 for none.
+    "tls-port" => tls_port: u16 = 0, PORT, AtStart;
+    /// The node's certificate in PEM, followed by any intermediate ones.
+    "tls-cert-file" => tls_cert_file: String = String::new(), Text::Any, Live;
+    /// Its key in PEM, unencrypted.
+    "tls-key-file" => tls_key_file: String = String::new(), Text::Any, Live;
+    /// Another certificate for the connections that the node opens.
+    "tls-client-cert-file" => tls_client_cert_file: String = String::new(), Text::Any, Live;
+    /// The key of that one.
+    "tls-client-key-file" => tls_client_key_file: String = String::new(), Text::Any, Live;
+    /// The authorities whose certificates are trusted, in PEM.
+    "tls-ca-cert-file" => tls_ca_cert_file: String = String::new(), Text::Any, Live;
+    /// A folder of such files.
+    "tls-ca-cert-dir" => tls_ca_cert_dir: String = String::new(), Text::Any, Live;
+    /// Whether clients must show a certificate.
+    "tls-auth-clients" => tls_auth_clients: ClientAuth = ClientAuth::Yes, OneOf, Live;
+    /// Use TLS to a primary, and to the target of an atomic slot move.
+    "tls-replication" => tls_replication: bool = false, YesNo, Live;
+    /// Use TLS on the bus, and for MIGRATE.
+    "tls-cluster" => tls_cluster: bool = false, YesNo, AtStart;
+    /// The versions of TLS; empty for both.
+    "tls-protocols" => tls_protocols: String = String::new(), TLS_PROTOCOLS, Live;
+    /// The cipher suites of TLS 1.3, from the most wanted; empty for all.
+    "tls-ciphersuites" => tls_ciphersuites: String = String::new(), TLS_SUITES, Live;
+    /// Choose a cipher by the node's order, and not by the client's.
+    "tls-prefer-server-ciphers" => tls_prefer_server_ciphers: bool = false, YesNo, Live;
+    /// Let clients resume a TLS session.
+    "tls-session-caching" => tls_session_caching: bool = true, YesNo, Live;
+    /// The most sessions kept for that; 0 for no limit.
+    "tls-session-cache-size" => tls_session_cache_size: usize = 20480, COUNT, Live;
+    /// Seconds for which each is kept.
+    "tls-session-cache-timeout" => tls_session_cache_timeout: u64 = 300, COUNT, Live;
+    /// Seconds between looks at whether the TLS files have changed; 0 for never.
+    "tls-auto-reload-interval" => tls_auto_reload_interval: u64 = 0, COUNT, Live;
+
     // Process
 
     /// A file to hold the process id.
@@ -249,7 +286,7 @@ settings! {
     "cluster-secret" => cluster_secret: String = String::new(), Text::Any, Live;
     /// Which links of the bus prove that secret. Slotwise only.
     "cluster-secret-mode" => cluster_secret_mode: SecretMode = SecretMode::Require, OneOf, Live;
-    /// The bus port; 0 for the client port plus 10000.
+    /// The bus port; 0 for 10000 above `port`, or above `tls-port` with `tls-cluster`.
     "cluster-port" => cluster_port: u16 = 0, PORT, AtStart;
     /// Milliseconds of silence after which a node is suspected.
     "cluster-node-timeout" => cluster_node_timeout: u64 = 15000, LONG, Live;
@@ -282,6 +319,8 @@ settings! {
     "cluster-announce-ip" => cluster_announce_ip: String = String::new(), Text::Label, Live;
     /// The client port that it gives; 0 for the real one.
     "cluster-announce-port" => cluster_announce_port: u16 = 0, PORT, Live;
+    /// The TLS port that it gives; 0 for the real one.
+    "cluster-announce-tls-port" => cluster_announce_tls_port: u16 = 0, PORT, Live;
     /// The bus port that it gives; 0 for the real one.
     "cluster-announce-bus-port" => cluster_announce_bus_port: u16 = 0, PORT, Live;
     /// The host name that it gives.

@@ -41,13 +41,14 @@ fn errors_name_the_line_and_the_cause() {
         ("dir \"/tmp", "unbalanced quotes"),
         ("include /no/such.conf", "'include': there is no file /no/such.conf"),
         (
-            "tls-port 1",
-            "'tls-port': not supported by this server: it has no TLS; remove the directive or set it to 0",
+            "rdma-port 1",
+            "'rdma-port': not supported by this server: it opens plain TCP and Unix sockets only; remove the directive or set it to 0",
         ),
+        ("tls-protocols TLSv1.1", "'tls-protocols': this server has only TLSv1.2, TLSv1.3"),
     ] {
         assert_eq!(load(&format!("\n{text}")).unwrap_err(), format!("redis.conf, line 2: {cause}"));
     }
-    assert!(load("daemonize no\ntls-port 0").is_ok());
+    assert!(load("daemonize no\nrdma-port 0").is_ok());
 }
 
 #[test]

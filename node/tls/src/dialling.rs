@@ -3,14 +3,16 @@
 use std::sync::Arc;
 
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
-use rustls::client::verify_server_cert_signed_by_trust_anchor;
-use rustls::crypto::{self, WebPkiSupportedAlgorithms};
-use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
+use rustls::client::{Resumption, verify_server_cert_signed_by_trust_anchor};
+use rustls::crypto::{self, CryptoProvider, WebPkiSupportedAlgorithms};
+use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::server::ParsedCertificate;
-use rustls::{ClientConfig, DigitallySignedStruct, RootCertStore, SignatureScheme};
+use rustls::{
+    ClientConfig, DigitallySignedStruct, RootCertStore, SignatureScheme, SupportedProtocolVersion,
+};
 
 use crate::Error;
+use crate::files::{self, File, Pair};
 
 /// From PEM: the authorities to trust, and a certificate and key to show.
 pub fn client_config(
@@ -18,29 +20,35 @@ pub fn client_config(
     certificate: &[u8],
     key: &[u8],
 ) -> Result<Arc<ClientConfig>, Error> {
-    #[expect(deprecated, reason = "ring has no post-quantum key exchange, but kube uses it too")]
-    let provider = Arc::new(crypto::ring::default_provider());
-    let mut roots = RootCertStore::empty();
-    if roots.add_parsable_certificates(CertificateDer::pem_slice_iter(authorities).flatten()).0 == 0
-    {
-        return Err(Error("there is no authority's certificate in PEM".into()));
-    }
+    let file = |name: &str, bytes: &[u8]| File { name: name.into(), bytes: bytes.into() };
+    let roots = files::roots(&[file("the list of authorities", authorities)])?;
+    let pair =
+        Pair { certificate: file("the certificate", certificate), key: file("the key", key) };
+    config(Arc::new(crate::provider()), rustls::DEFAULT_VERSIONS, roots.into(), &pair)
+}
+
+pub(crate) fn config(
+    provider: Arc<CryptoProvider>,
+    versions: &[&'static SupportedProtocolVersion],
+    roots: Arc<RootCertStore>,
+    pair: &Pair,
+) -> Result<Arc<ClientConfig>, Error> {
     let verifier = ByIssuer { roots, algorithms: provider.signature_verification_algorithms };
-    let chain = CertificateDer::pem_slice_iter(certificate).flatten().collect();
-    let key = PrivateKeyDer::from_pem_slice(key)
-        .map_err(|_| Error("there is no unencrypted private key in PEM".into()))?;
-    let config = ClientConfig::builder_with_provider(provider)
-        .with_safe_default_protocol_versions()
-        .and_then(|builder| {
-            let builder = builder.dangerous().with_custom_certificate_verifier(Arc::new(verifier));
-            builder.with_client_auth_cert(chain, key)
-        });
-    config.map(Arc::new).map_err(|error| Error(format!("the certificate cannot be used: {error}")))
+    let mut config = ClientConfig::builder_with_provider(provider)
+        .with_protocol_versions(versions)
+        .map_err(|error| Error(error.to_string()))?
+        .dangerous()
+        .with_custom_certificate_verifier(Arc::new(verifier))
+        .with_client_auth_cert(pair.certificate.certificates()?, pair.key.key()?)
+        .map_err(|error| pair.unusable(error))?;
+    // Sessions are filed by address, and an address may pass to another node.
+    config.resumption = Resumption::disabled();
+    Ok(Arc::new(config))
 }
 
 #[derive(Debug)]
 struct ByIssuer {
-    roots: RootCertStore,
+    roots: Arc<RootCertStore>,
     algorithms: WebPkiSupportedAlgorithms,
 }
 

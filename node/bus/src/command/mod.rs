@@ -85,6 +85,7 @@ impl From<AdminError> for Refusal {
 pub(crate) fn run(
     driver: &Arc<Driver>,
     arguments: &[&[u8]],
+    tls: bool,
     data: &dyn SlotData,
     reply: &mut Reply,
 ) {
@@ -92,7 +93,7 @@ pub(crate) fn run(
         [_, name, rest @ ..] => {
             let given = String::from_utf8_lossy(name);
             let name = given.to_ascii_lowercase();
-            match driver.with(|cluster, _| query(driver, cluster, &name, rest, reply)) {
+            match driver.with(|cluster, _| query(driver, cluster, &name, rest, tls, reply)) {
                 Ok(true) => Ok(()),
                 Ok(false) => change(driver, &given, rest, data, reply),
                 Err(refusal) => Err(refusal),
@@ -111,6 +112,7 @@ fn query(
     cluster: &Cluster,
     name: &str,
     arguments: &[&[u8]],
+    tls: bool,
     reply: &mut Reply,
 ) -> Result<bool, Refusal> {
     let view = cluster.view();
@@ -121,8 +123,8 @@ fn query(
         ("info", []) => {
             reply.text(report::info(cluster, &driver.identity, driver.queues.overflows()))
         }
-        ("nodes", []) => reply.text(report::nodes(cluster)),
-        ("slots", []) => report::slots(cluster, reply),
+        ("nodes", []) => reply.text(report::nodes(cluster, tls)),
+        ("slots", []) => report::slots(cluster, tls, reply),
         ("shards", []) => report::shards(cluster, reply),
         ("links", []) => report::links(cluster, &driver.queues, reply),
         ("count-failure-reports", [id]) => {
@@ -134,7 +136,7 @@ fn query(
                 return Err(Refusal("The specified node is not a master".into()));
             }
             let replicas = report::by_id(view.replicas_of(primary.id));
-            reply.bulks(replicas.into_iter().map(|replica| cluster.describe(replica)));
+            reply.bulks(replicas.into_iter().map(|replica| cluster.describe_for(replica, tls)));
         }
         _ => return Ok(false),
     }

@@ -47,9 +47,9 @@ pub(super) fn info(cluster: &Cluster, identity: &str, overflows: u64) -> String 
     text
 }
 
-pub(super) fn nodes(cluster: &Cluster) -> String {
+pub(super) fn nodes(cluster: &Cluster, tls: bool) -> String {
     let members = by_id(cluster.view().members().iter());
-    members.into_iter().map(|member| cluster.describe(member) + "\n").collect()
+    members.into_iter().map(|member| cluster.describe_for(member, tls) + "\n").collect()
 }
 
 /// Each primary, followed by its replicas.
@@ -63,7 +63,7 @@ fn teams(view: &View) -> BTreeMap<NodeId, Vec<&Member>> {
     teams
 }
 
-pub(super) fn slots(cluster: &Cluster, reply: &mut Reply) {
+pub(super) fn slots(cluster: &Cluster, tls: bool, reply: &mut Reply) {
     let (view, slots) = (cluster.view(), cluster.view().slots());
     let mut teams = teams(view);
     for team in teams.values_mut() {
@@ -78,15 +78,15 @@ pub(super) fn slots(cluster: &Cluster, reply: &mut Reply) {
         reply.count(first.index());
         reply.count(last.index());
         for member in &teams[&owner] {
-            slots_entry(member, cluster.config().endpoint_type, reply);
+            slots_entry(member, view.port(member, tls), cluster.config().endpoint_type, reply);
         }
     }
 }
 
-fn slots_entry(member: &Member, endpoint: EndpointType, reply: &mut Reply) {
+fn slots_entry(member: &Member, port: u16, endpoint: EndpointType, reply: &mut Reply) {
     reply.array(4);
     reply.bulk_or_null((endpoint != EndpointType::Unknown).then(|| member.endpoint(endpoint)));
-    reply.int(member.address.port.into());
+    reply.int(port.into());
     reply.bulk(member.id.as_bytes());
     let ip = endpoint != EndpointType::Ip;
     let hostname = endpoint != EndpointType::Hostname && !member.hostname.is_empty();
@@ -122,15 +122,17 @@ pub(super) fn shards(cluster: &Cluster, reply: &mut Reply) {
         }
         reply.field("nodes").array(members.len());
         for member in members {
-            shards_entry(member, cluster.config().endpoint_type, reply);
+            shards_entry(view, member, cluster.config().endpoint_type, reply);
         }
     }
 }
 
-fn shards_entry(member: &Member, endpoint: EndpointType, reply: &mut Reply) {
-    reply.map(7 + usize::from(!member.hostname.is_empty()));
+fn shards_entry(view: &View, member: &Member, endpoint: EndpointType, reply: &mut Reply) {
+    let ports = [("port", view.port(member, false)), ("tls-port", view.port(member, true))];
+    let ports = ports.into_iter().filter(|&(_, port)| port != 0);
+    reply.map(6 + ports.clone().count() + usize::from(!member.hostname.is_empty()));
     reply.field("id").bulk(member.id.as_bytes());
-    reply.field("port").int(member.address.port.into());
+    ports.for_each(|(name, port)| reply.field(name).int(port.into()));
     reply.field("ip").bulk(member.address.host.as_str());
     reply.field("endpoint").bulk(member.endpoint(endpoint));
     if !member.hostname.is_empty() {

@@ -65,6 +65,11 @@ pub fn set(node: &mut Node, client: Handle, args: Args, reply: &mut Reply) -> Ou
     if next.appendonly != node.settings.appendonly && !node.persistence.has_started {
         return Err(refuse("appendonly", "the data is still being loaded"));
     }
+    // Naming a file again, even the same one, is how a new certificate is asked for.
+    let tls = (pairs.iter().map(|[name, _]| text(name).to_ascii_lowercase()))
+        .find(|name| name.starts_with("tls-") && name != "tls-auto-reload-interval")
+        .map(|name| node.tls.prepare(&next).map_err(|error| refuse(&name, &error.to_string())))
+        .transpose()?;
     if next.dir != node.settings.dir {
         if next.appendonly || node.persistence.aof.is_open() || node.cluster.is_some() {
             return Err(refuse(
@@ -78,6 +83,7 @@ pub fn set(node: &mut Node, client: Handle, args: Args, reply: &mut Reply) -> Ou
         persistence::aof::open(node).map_err(|error| refuse("appendonly", &error.to_string()))?;
     }
     let sets_password = pairs.iter().any(|[name, _]| name.eq_ignore_ascii_case(b"requirepass"));
+    tls.into_iter().for_each(|contexts| node.tls.install(contexts));
     install(node, next);
     if sets_password {
         acl::apply_requirepass(node);
@@ -91,6 +97,7 @@ pub fn install(node: &mut Node, settings: Settings) {
     node.settings = Arc::new(settings);
     node.store.reconfigure(Arc::clone(&node.settings));
     node.log.set_level(node.settings.loglevel);
+    node.tls.set_reload_interval(node.settings.tls_auto_reload_interval);
     node.stats.reconfigure(&node.settings);
     persistence::aof::reconfigure(node);
     if let Some(cluster) = &node.cluster {

@@ -78,13 +78,16 @@ fn server(node: &mut Node, fields: &mut Fields) {
         .add("arch_bits", usize::BITS)
         .add("process_id", std::process::id())
         .add("run_id", &node.stats.run_id)
-        .add("tcp_port", node.settings.port)
+        .add("tcp_port", crate::system::listen::main_port(&node.settings))
         .add("server_time_usec", clock::unix_time().as_micros())
         .add("uptime_in_seconds", uptime)
         .add("uptime_in_days", uptime / 86400)
         .add("hz", 10)
         .add("executable", std::env::current_exe().unwrap_or_default().display())
         .add("config_file", node.config_file.clone().unwrap_or_default().display());
+    if let Some(tls) = node.tls.current() {
+        fields.add("tls_digest", tls.digest());
+    }
 }
 
 fn clients(node: &mut Node, fields: &mut Fields) {

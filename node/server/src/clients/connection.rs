@@ -8,6 +8,7 @@ use std::rc::Rc;
 use std::task::{Context, Poll};
 
 use slotwise_settings::Settings;
+use slotwise_tls::Session;
 use socket2::{SockAddr, Socket, TcpKeepalive};
 
 use super::{Closing, Peer, Role, Wire};
@@ -25,27 +26,39 @@ const PROTECTED: &str = "DENIED This node is in protected mode: the default user
     the loopback interface may connect. Set a password with requirepass or ACL SETUSER, or, if the network is \
     trusted, set protected-mode to no.";
 
-pub fn admit(node: &mut Node, socket: Socket) {
-    let (peer, user) = (describe(&socket), node.acl.default_user());
-    let refusal = if node.clients.count() >= node.settings.maxclients {
+pub fn admit(node: &mut Node, socket: Socket, tls: bool) {
+    let (peer, user) = (Peer { tls, ..describe(&socket) }, node.acl.default_user());
+    let is_full = node.clients.count() >= node.settings.maxclients;
+    let refusal = if is_full {
         Some("ERR max number of clients reached")
     } else {
         is_kept_out(&peer, &user.borrow(), &node.settings).then_some(PROTECTED)
     };
     if let Some(refusal) = refusal {
         node.stats.counts.rejected_connections += 1;
-        return drop(
-            socket.send_with_flags(format!("-{refusal}\r\n").as_bytes(), libc::MSG_DONTWAIT),
-        );
+        if !tls {
+            let _ =
+                socket.send_with_flags(format!("-{refusal}\r\n").as_bytes(), libc::MSG_DONTWAIT);
+        }
+        // Over TLS the reason can only follow a handshake, for which a full node has no room.
+        if !tls || is_full {
+            return;
+        }
     }
     tune(&socket, node.settings.tcp_keepalive);
-    let Ok(wire) = Wire::new(socket).inspect_err(|error| warn!("Cannot serve a client: {error}"))
-    else {
+    let session = tls.then(|| Session::new(&node.tls)).transpose();
+    let wire = session.and_then(|session| Wire::new(socket, session));
+    let Ok(wire) = wire.inspect_err(|error| warn!("Cannot serve a client: {error}")) else {
         return;
     };
     let (wire, client) = (Rc::new(RefCell::new(wire)), node.clients.add(Role::Normal, peer, user));
     node.clients[client].wire = Some(Rc::clone(&wire));
-    node.stats.counts.connections += 1;
+    if let Some(refusal) = refusal {
+        wire.borrow_mut().reply.error(refusal);
+        node.clients[client].closing = Closing::AfterReply;
+    } else {
+        node.stats.counts.connections += 1;
+    }
     tokio::task::spawn_local(run(node.shared, client, wire));
 }
 
@@ -79,6 +92,7 @@ pub fn describe(socket: &Socket) -> Peer {
             address,
             descriptor,
             is_local: true,
+            tls: false,
         };
     }
     let remote = socket.peer_addr().ok().and_then(|address| address.as_socket());
@@ -91,6 +105,7 @@ pub fn describe(socket: &Socket) -> Peer {
             .unwrap_or_default(),
         descriptor,
         is_local: remote.is_some_and(|address| address.ip().is_loopback()),
+        tls: false,
     }
 }
 
@@ -138,10 +153,12 @@ fn turn(
     } else {
         send_replies(node, client, wire, cx)?;
     }
-    let input_ended = received.as_ref().is_some_and(|received| received.bytes == 0);
+    let input_ended = received.as_ref().is_some_and(|received| received.ended);
     let closing = node.clients[client].closing;
-    let abandoned =
-        input_ended && (served == Served::Waiting || (served == Served::All && wire.unsent() == 0));
+    let abandoned = input_ended
+        && (served == Served::Waiting
+            || (served == Served::All && wire.unsent() == 0)
+            || wire.is_handshaking());
     if abandoned
         || closing == Closing::Now
         || (closing == Closing::AfterReply && wire.unsent() == 0)

@@ -30,6 +30,9 @@ use crate::execution::{Command, Transaction, transaction};
 use crate::prelude::*;
 use crate::replication::{self, Handshake};
 
+/// A connection to the TLS port has this long to finish its handshake.
+const HANDSHAKE_DEADLINE: Duration = Duration::from_secs(10);
+
 /// Names a client for as long as it is connected. Whoever keeps one lets go of it in [`remove`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Handle(usize);
@@ -65,6 +68,7 @@ pub struct Peer {
     pub local_address: String,
     pub descriptor: i32,
     pub is_local: bool,
+    pub tls: bool,
 }
 
 pub struct Client {
@@ -319,6 +323,10 @@ pub fn tick(node: &mut Node) {
         client.check_output(&node.settings);
         if let Some(wire) = client.wire.as_ref().filter(|_| client.unsent == 0) {
             wire.borrow_mut().shrink();
+        }
+        let handshaking = client.wire.as_ref().is_some_and(|wire| wire.borrow().is_handshaking());
+        if handshaking && client.created.elapsed() > HANDSHAKE_DEADLINE {
+            client.close();
         }
         let idle = !occupied && client.wait.is_none() && !client.subscribed;
         if idle && (1..=client.last_active.elapsed().as_secs()).contains(&node.settings.timeout) {

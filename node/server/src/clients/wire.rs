@@ -4,6 +4,7 @@ use std::io::{self, ErrorKind};
 use std::task::{Context, Poll, ready};
 
 use slotwise_resp::{Reply, Requests};
+use slotwise_tls::{Input, Session};
 use socket2::Socket;
 use tokio::io::unix::AsyncFd;
 
@@ -11,6 +12,7 @@ const KEPT_OUTPUT: usize = 64 * 1024;
 
 pub struct Wire {
     socket: AsyncFd<Socket>,
+    tls: Option<Box<Session>>,
     pub requests: Requests,
     pub reply: Reply,
     /// How much of `reply` has left.
@@ -18,23 +20,30 @@ pub struct Wire {
 }
 
 pub struct Received {
-    /// Zero at the end of the input.
     pub bytes: usize,
+    pub ended: bool,
     pub filled_buffer: bool,
 }
 
 impl Wire {
-    pub fn new(socket: Socket) -> io::Result<Wire> {
+    pub fn new(socket: Socket, tls: Option<Session>) -> io::Result<Wire> {
         Ok(Wire {
             socket: crate::system::watch(socket)?,
+            tls: tls.map(Box::new),
             requests: Requests::default(),
             reply: Reply::default(),
             sent: 0,
         })
     }
 
+    /// Records that TLS still holds, which are few, count as one byte.
     pub fn unsent(&self) -> usize {
-        self.reply.bytes().len() - self.sent
+        let records = self.tls.as_ref().is_some_and(|tls| tls.has_unsent());
+        self.reply.bytes().len() - self.sent + usize::from(records)
+    }
+
+    pub fn is_handshaking(&self) -> bool {
+        self.tls.as_ref().is_some_and(|tls| tls.is_handshaking())
     }
 
     pub fn discard_unsent(&mut self) {
@@ -43,14 +52,18 @@ impl Wire {
 
     /// Reads once, without asking the event loop.
     pub fn receive(&mut self) -> io::Result<Received> {
-        receive(self.socket.get_ref(), &mut self.requests)
+        receive(self.socket.get_ref(), &mut self.tls, &mut self.requests)
     }
 
     pub fn poll_receive(&mut self, cx: &mut Context) -> Poll<io::Result<Received>> {
+        // TLS can end its input while the socket stays open and silent.
+        if self.tls.as_ref().is_some_and(|tls| tls.has_ended()) {
+            return Poll::Ready(Ok(Received { bytes: 0, ended: true, filled_buffer: false }));
+        }
         loop {
             let mut readiness = ready!(self.socket.poll_read_ready(cx))?;
-            let Ok(received) =
-                readiness.try_io(|socket| receive(socket.get_ref(), &mut self.requests))
+            let Ok(received) = readiness
+                .try_io(|socket| receive(socket.get_ref(), &mut self.tls, &mut self.requests))
             else {
                 continue;
             };
@@ -64,7 +77,11 @@ impl Wire {
 
     /// Sends what the socket takes now, and returns how much that was.
     pub fn send(&mut self) -> io::Result<usize> {
-        let sent = send(self.socket.get_ref(), &self.reply.bytes()[self.sent..])?;
+        let (socket, bytes) = (self.socket.get_ref(), &self.reply.bytes()[self.sent..]);
+        let sent = match &mut self.tls {
+            None => send(socket, bytes)?,
+            Some(tls) => tls.send(socket, bytes)?,
+        };
         self.sent += sent;
         if self.sent >= self.unsent() {
             self.reply.bytes_mut().drain(..std::mem::take(&mut self.sent));
@@ -78,6 +95,13 @@ impl Wire {
         while self.unsent() > 0 {
             total += self.send()?;
             if self.unsent() > 0 {
+                if let Some(tls) = self.tls.as_ref().filter(|tls| !tls.has_unsent()) {
+                    // The socket has room. Either our turn is up, or it is the client's to speak.
+                    if !tls.is_handshaking() {
+                        cx.waker().wake_by_ref();
+                    }
+                    break;
+                }
                 let Poll::Ready(readiness) = self.socket.poll_write_ready(cx) else { break };
                 readiness?.clear_ready();
             }
@@ -96,13 +120,29 @@ impl Wire {
     }
 }
 
-fn receive(socket: &Socket, requests: &mut Requests) -> io::Result<Received> {
+impl Drop for Wire {
+    fn drop(&mut self) {
+        if let Some(tls) = &mut self.tls {
+            tls.close(self.socket.get_ref());
+        }
+    }
+}
+
+fn receive(
+    socket: &Socket,
+    tls: &mut Option<Box<Session>>,
+    requests: &mut Requests,
+) -> io::Result<Received> {
     let buffer = requests.buffer_mut();
+    if let Some(tls) = tls {
+        let Input { bytes, filled_buffer } = tls.receive(socket, buffer)?;
+        return Ok(Received { bytes, ended: tls.has_ended(), filled_buffer });
+    }
     let room = buffer.spare_capacity_mut();
     let (bytes, room) = (socket.recv(room)?, room.len());
     // SAFETY: the kernel has written that many bytes at the start of the spare capacity.
     unsafe { buffer.set_len(buffer.len() + bytes) };
-    Ok(Received { bytes, filled_buffer: bytes == room })
+    Ok(Received { bytes, ended: bytes == 0, filled_buffer: bytes == room })
 }
 
 fn send(socket: &Socket, bytes: &[u8]) -> io::Result<usize> {

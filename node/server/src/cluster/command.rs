@@ -74,16 +74,26 @@ impl SlotData for Keys<'_> {
     }
 }
 
-fn ask_bus(node: &mut Node, _: Handle, args: Args, reply: &mut Reply) -> Outcome {
-    query(node, args, reply)?;
+fn ask_bus(node: &mut Node, client: Handle, args: Args, reply: &mut Reply) -> Outcome {
+    query_for(node, node.clients[client].peer.tls, args, reply)?;
     if node.depth == 0 {
         super::catch_up(node);
     }
     Ok(())
 }
 
+/// Answers as it would a client that connects as the bus does.
 pub fn query(node: &mut Node, args: Args, reply: &mut Reply) -> Outcome {
-    node.cluster.as_ref().ok_or(DISABLED)?.bus.command(args, &Keys(node.store.database()), reply);
+    query_for(node, node.settings.tls_cluster, args, reply)
+}
+
+fn query_for(node: &Node, tls: bool, args: Args, reply: &mut Reply) -> Outcome {
+    node.cluster.as_ref().ok_or(DISABLED)?.bus.command(
+        args,
+        tls,
+        &Keys(node.store.database()),
+        reply,
+    );
     Ok(())
 }
 

@@ -5,6 +5,7 @@ use std::net::{TcpStream, ToSocketAddrs};
 
 use slotwise_commands::codec;
 use slotwise_resp::encode_command;
+use slotwise_tls::{BlockingStream, Tls};
 
 use crate::prelude::*;
 
@@ -15,7 +16,7 @@ type Target = (String, u16);
 
 /// The connections to recent targets, with when each was last used.
 #[derive(Default)]
-pub struct Migrations(FxHashMap<Target, (TcpStream, Instant)>);
+pub struct Migrations(FxHashMap<Target, (BlockingStream, Instant)>);
 
 impl Migrations {
     pub fn count(&self) -> usize {
@@ -26,7 +27,12 @@ impl Migrations {
         self.0.retain(|_, (_, used)| used.elapsed() < IDLE);
     }
 
-    fn connect(&mut self, target: &Target, timeout: Duration) -> io::Result<TcpStream> {
+    fn connect(
+        &mut self,
+        target: &Target,
+        timeout: Duration,
+        tls: Option<&Tls>,
+    ) -> io::Result<BlockingStream> {
         let is_open = |stream: &TcpStream| {
             let quiet = stream
                 .set_nonblocking(true)
@@ -34,18 +40,21 @@ impl Migrations {
                 .is_err_and(|error| error.kind() == ErrorKind::WouldBlock);
             quiet && stream.set_nonblocking(false).is_ok()
         };
-        let stream = match self.0.remove(target).filter(|(stream, _)| is_open(stream)) {
-            Some((stream, _)) => stream,
-            None => target
-                .to_socket_addrs()?
-                .find_map(|address| TcpStream::connect_timeout(&address, timeout).ok())
-                .ok_or(ErrorKind::NotConnected)?,
+        let tune = |socket: &TcpStream| {
+            socket.set_nodelay(true)?;
+            socket.set_read_timeout(Some(timeout))?;
+            socket.set_write_timeout(Some(timeout))
         };
-        stream
-            .set_nodelay(true)
-            .and(stream.set_read_timeout(Some(timeout)))
-            .and(stream.set_write_timeout(Some(timeout)))?;
-        Ok(stream)
+        if let Some((stream, _)) = self.0.remove(target).filter(|(kept, _)| is_open(kept.socket()))
+        {
+            return tune(stream.socket()).map(|()| stream);
+        }
+        let socket = target
+            .to_socket_addrs()?
+            .find_map(|address| TcpStream::connect_timeout(&address, timeout).ok())
+            .ok_or(ErrorKind::NotConnected)?;
+        tune(&socket)?;
+        BlockingStream::open(socket, tls)
     }
 }
 
@@ -82,7 +91,7 @@ impl<'a> Request<'a> {
 
 /// Sends commands, and adds for each its error or None to `answers`, as far as they arrive.
 fn exchange(
-    mut stream: &TcpStream,
+    stream: &mut BlockingStream,
     commands: &[u8],
     count: usize,
     answers: &mut Vec<Option<String>>,
@@ -124,9 +133,9 @@ pub fn migrate(node: &mut Node, _: Handle, args: Args, reply: &mut Reply) -> Out
         reply.simple("NOKEY");
         return Ok(());
     }
-    let stream = node
+    let mut stream = node
         .migrations
-        .connect(&target, timeout)
+        .connect(&target, timeout, node.settings.tls_cluster.then_some(&node.tls))
         .or(fail("IOERR error or timeout connecting to the client"))?;
     let (mut greeting, mut greeted, mut answers) = (Vec::new(), Vec::new(), Vec::new());
     if !request.login.is_empty() {
@@ -135,9 +144,9 @@ pub fn migrate(node: &mut Node, _: Handle, args: Args, reply: &mut Reply) -> Out
     encode_command(&mut greeting, &[b"SELECT", args[4]]);
     // The keys follow only once the right database is selected.
     let mut outcome =
-        exchange(&stream, &greeting, 1 + usize::from(!request.login.is_empty()), &mut greeted);
+        exchange(&mut stream, &greeting, 1 + usize::from(!request.login.is_empty()), &mut greeted);
     if outcome.is_ok() && greeted.iter().all(Option::is_none) {
-        outcome = exchange(&stream, &restores, sent.len(), &mut answers);
+        outcome = exchange(&mut stream, &restores, sent.len(), &mut answers);
     }
     for (key, _) in sent.iter().zip(&answers).filter(|(_, error)| error.is_none() && !request.copy)
     {

@@ -15,6 +15,7 @@ pub use migrate::Migrations;
 pub use route::{is_redirection, route};
 use slotwise_bus::{Bus, Effect, NodeId, ReplicationStatus, Routing, StartError};
 use slotwise_settings::Settings;
+use slotwise_tls::Tls;
 use tokio::sync::mpsc::UnboundedReceiver;
 
 use crate::clients::pause::{self, Reason, Scope};
@@ -30,8 +31,8 @@ pub struct ClusterSide {
     pub following: Option<NodeId>,
 }
 
-pub fn start(settings: &Settings) -> Result<ClusterSide, StartError> {
-    let (bus, effects) = Bus::start(settings)?;
+pub fn start(settings: &Settings, tls: &Tls) -> Result<ClusterSide, StartError> {
+    let (bus, effects) = Bus::start(settings, tls)?;
     Ok(ClusterSide { version: 0, routing: bus.routing(), bus, effects, following: None })
 }
 

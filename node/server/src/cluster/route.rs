@@ -69,6 +69,7 @@ fn route_in_full(
         asking: client.asking || command.is(Flags::ASKING),
         migrate: command.spec.name == "migrate",
         shard_pubsub: only_channels,
+        tls: client.peer.tls,
     };
     routing.route(slot, access, || count(node, keys.into_vec()))
 }
@@ -95,6 +96,7 @@ pub fn redirect_blocked(node: &mut Node) {
             write: command.is(Flags::WRITE),
             readonly: node.clients[client].readonly,
             asking: true,
+            tls: node.clients[client].peer.tls,
             ..Access::default()
         };
         let routed = node

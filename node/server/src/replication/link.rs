@@ -23,7 +23,7 @@ const READ_SIZE: usize = 128 * 1024;
 
 /// A connection to the primary, on which nothing waits for longer than `repl-timeout`.
 pub struct Link {
-    pub stream: BufReader<TcpStream>,
+    pub stream: BufReader<slotwise_tls::Stream>,
     timeout: Duration,
 }
 
@@ -44,7 +44,8 @@ impl Link {
     }
 
     pub async fn write(&mut self, bytes: &[u8]) -> io::Result<()> {
-        within(self.timeout, self.stream.write_all(bytes)).await
+        within(self.timeout, self.stream.write_all(bytes)).await?;
+        within(self.timeout, self.stream.flush()).await
     }
 
     /// The next line that is not just a sign of life.
@@ -163,7 +164,7 @@ async fn replicate(shared: Shared, host: &str, port: u16) -> io::Result<std::con
     let source = shared.with(|node| {
         let source = node.clients.add(
             Role::Source,
-            connection::describe(&SockRef::from(link.stream.get_ref())),
+            connection::describe(&SockRef::from(link.stream.get_ref().socket())),
             node.acl.default_user(),
         );
         node.clients[source].database = node.replication.database;
@@ -180,6 +181,8 @@ async fn introduce(shared: Shared, host: &str, port: u16) -> io::Result<Link> {
     let timeout = Duration::from_secs(settings.repl_timeout);
     let stream = within(timeout, TcpStream::connect((host, port))).await?;
     connection::tune(&SockRef::from(&stream), settings.tcp_keepalive);
+    let tls = settings.tls_replication.then(|| shared.with(|node| node.tls.clone()));
+    let stream = within(timeout, slotwise_tls::Stream::open(stream, tls.as_ref())).await?;
     let mut link = Link { stream: BufReader::new(stream), timeout };
     if !settings.masterauth.is_empty() {
         let login = ["AUTH", &settings.masteruser, &settings.masterauth]
@@ -189,10 +192,10 @@ async fn introduce(shared: Shared, host: &str, port: u16) -> io::Result<Link> {
             return Err(io::Error::other(format!("it refused masterauth: {refusal}")));
         }
     }
-    let own_port = if settings.replica_announce_port == 0 {
-        settings.port
-    } else {
-        settings.replica_announce_port
+    let own_port = match settings.replica_announce_port {
+        0 if settings.tls_replication && settings.tls_port != 0 => settings.tls_port,
+        0 => settings.port,
+        announced => announced,
     };
     link.call(&["REPLCONF", "listening-port", &own_port.to_string()]).await?;
     if !settings.replica_announce_ip.is_empty() {

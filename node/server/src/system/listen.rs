@@ -13,25 +13,33 @@ use crate::clients::connection;
 use crate::prelude::*;
 
 #[derive(Clone)]
-pub struct Listeners(Vec<Rc<AsyncFd<Socket>>>);
+pub struct Listeners(Vec<Rc<Listener>>);
+
+struct Listener {
+    socket: AsyncFd<Socket>,
+    tls: bool,
+}
+
+/// The port by which the node is known where there is room for only one.
+pub fn main_port(settings: &Settings) -> u16 {
+    if settings.port == 0 { settings.tls_port } else { settings.port }
+}
 
 impl Listeners {
     pub fn start(shared: Shared, settings: &Settings) -> io::Result<Listeners> {
-        let mut sockets: Vec<Socket> = Vec::new();
-        if settings.port != 0 {
-            sockets.extend(
-                slotwise_bus::bind_all(&settings.bind, settings.port, settings.tcp_backlog)?
-                    .into_iter()
-                    .map(Socket::from),
-            );
+        let mut sockets: Vec<(Socket, bool)> = Vec::new();
+        for (port, tls) in [(settings.port, false), (settings.tls_port, true)] {
+            if port != 0 {
+                let bound = slotwise_bus::bind_all(&settings.bind, port, settings.tcp_backlog)?;
+                sockets.extend(bound.into_iter().map(|socket| (socket.into(), tls)));
+            }
         }
         if !settings.unixsocket.is_empty() {
             let named = |error| {
                 io::Error::other(format!("cannot listen on {}: {error}", settings.unixsocket))
             };
-            sockets.push(
-                bind_unix(&settings.unixsocket, settings.unixsocketperm).map_err(named)?.into(),
-            );
+            let socket = bind_unix(&settings.unixsocket, settings.unixsocketperm).map_err(named)?;
+            sockets.push((socket.into(), false));
         }
         if sockets.is_empty() {
             return Err(io::Error::other(
@@ -40,7 +48,7 @@ impl Listeners {
         }
         let listeners = sockets
             .into_iter()
-            .map(|socket| super::watch(socket).map(Rc::new))
+            .map(|(socket, tls)| Ok(Rc::new(Listener { socket: super::watch(socket)?, tls })))
             .collect::<io::Result<Vec<_>>>()?;
         listeners.iter().for_each(|listener| {
             drop(tokio::task::spawn_local(accept(shared, Rc::clone(listener))))
@@ -51,8 +59,8 @@ impl Listeners {
     /// For while a script holds the event loop.
     pub fn accept_waiting(&self, node: &mut Node) {
         for listener in &self.0 {
-            while let Ok((socket, _)) = listener.get_ref().accept() {
-                connection::admit(node, socket);
+            while let Ok((socket, _)) = listener.socket.get_ref().accept() {
+                connection::admit(node, socket, listener.tls);
             }
         }
     }
@@ -69,10 +77,10 @@ fn bind_unix(path: &str, permissions: u32) -> io::Result<UnixListener> {
     Ok(listener)
 }
 
-async fn accept(shared: Shared, listener: Rc<AsyncFd<Socket>>) {
+async fn accept(shared: Shared, listener: Rc<Listener>) {
     loop {
-        match listener.async_io(tokio::io::Interest::READABLE, Socket::accept).await {
-            Ok((socket, _)) => shared.with(|node| connection::admit(node, socket)),
+        match listener.socket.async_io(tokio::io::Interest::READABLE, Socket::accept).await {
+            Ok((socket, _)) => shared.with(|node| connection::admit(node, socket, listener.tls)),
             Err(error) if error.kind() == ErrorKind::ConnectionAborted => {}
             Err(error) => {
                 warn!("Cannot accept a client: {error}");

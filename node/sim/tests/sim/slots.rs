@@ -5,8 +5,14 @@ use slotwise_sim::{Node, Sim};
 use slotwise_slot::Slot;
 
 const SLOT: Slot = Slot::FIRST;
-const READ: Access =
-    Access { write: false, readonly: false, asking: false, migrate: false, shard_pubsub: false };
+const READ: Access = Access {
+    write: false,
+    readonly: false,
+    asking: false,
+    migrate: false,
+    shard_pubsub: false,
+    tls: false,
+};
 const WRITE: Access = Access { write: true, ..READ };
 
 /// `serve`, or the error that a command with so many keys present and missing gets.

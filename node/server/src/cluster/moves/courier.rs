@@ -12,6 +12,7 @@ use slotwise_keyspace::Batch;
 use slotwise_rdb::{self as rdb, Version};
 use slotwise_resp::encode_command;
 use slotwise_settings::Settings;
+use slotwise_tls::{BlockingStream, Tls};
 use tokio::sync::Notify;
 
 use crate::persistence::snapshot::key_info;
@@ -75,6 +76,7 @@ impl Courier {
     /// `bell` is rung whenever there is news in the status.
     pub fn start(
         address: (String, u16),
+        tls: Option<Tls>,
         settings: &Settings,
         usage: Option<Usage>,
         bell: Arc<Notify>,
@@ -87,7 +89,8 @@ impl Courier {
         let (timeout, shared, ring) =
             (Duration::from_secs(settings.repl_timeout), Arc::clone(&status), Arc::clone(&bell));
         let working = task::on_thread("slot-move", move || {
-            let stream = BufReader::new(connect(address, timeout)?);
+            let stream =
+                BufReader::new(BlockingStream::open(connect(address, timeout)?, tls.as_ref())?);
             let mut line = Line {
                 stream,
                 status: shared,
@@ -160,7 +163,7 @@ fn accepted(reply: String) -> io::Result<String> {
 
 /// The thread's end.
 struct Line {
-    stream: BufReader<TcpStream>,
+    stream: BufReader<BlockingStream>,
     status: Arc<Status>,
     bell: Arc<Notify>,
     usage: Option<Usage>,

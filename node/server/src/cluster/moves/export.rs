@@ -111,8 +111,10 @@ pub fn start(node: &mut Node, slots: SlotSet, target: &Member) {
 }
 
 fn dispatch(node: &Node, target: &Member, bell: &Arc<Notify>) -> Courier {
-    let address = (target.address.host.to_string(), target.address.port);
-    Courier::start(address, &node.settings, snapshot::kept_usage(node), Arc::clone(bell))
+    let tls = node.settings.tls_replication.then(|| node.tls.clone());
+    let port = crate::cluster::bus(node).inspect(|view| view.port(target, tls.is_some()));
+    let address = (target.address.host.to_string(), port);
+    Courier::start(address, tls, &node.settings, snapshot::kept_usage(node), Arc::clone(bell))
 }
 
 /// The task that carries one export through.
