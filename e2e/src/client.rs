@@ -2,7 +2,9 @@
 
 use std::io::{self, Read, Write};
 use std::net::{TcpStream, ToSocketAddrs};
+use std::sync::Arc;
 
+use rustls::{ClientConfig, ClientConnection};
 use slotwise_resp::{Value, encode_command};
 
 use crate::PATIENCE;
@@ -11,6 +13,7 @@ use crate::PATIENCE;
 #[derive(Debug)]
 pub struct Client {
     stream: TcpStream,
+    tls: Option<Box<ClientConnection>>,
     buffer: Vec<u8>,
     /// How much of the buffer has been returned.
     taken: usize,
@@ -28,13 +31,52 @@ fn show(arguments: &[impl AsRef<[u8]>]) -> String {
     words.map(|word| format!("{word:.60}")).collect::<Vec<_>>().join(" ")
 }
 
+/// Goes on while whole records come at once, because the caller parses anew after each read.
+fn read_records(
+    tls: &mut ClientConnection,
+    socket: &mut TcpStream,
+    room: &mut [u8],
+) -> io::Result<usize> {
+    let mut filled = rustls::Stream::new(tls, socket).read(room)?;
+    socket.set_nonblocking(true)?;
+    while filled < room.len()
+        && let Ok(more @ 1..) = rustls::Stream::new(tls, socket).read(&mut room[filled..])
+    {
+        filled += more;
+    }
+    socket.set_nonblocking(false).map(|()| filled)
+}
+
 impl Client {
     pub fn try_connect(address: impl ToSocketAddrs) -> io::Result<Client> {
+        Client::try_connect_with(address, None)
+    }
+
+    /// With TLS, the handshake comes with the first command.
+    pub fn try_connect_with(
+        address: impl ToSocketAddrs,
+        tls: Option<&Arc<ClientConfig>>,
+    ) -> io::Result<Client> {
         let stream = TcpStream::connect(address)?;
+        let name = stream.peer_addr()?.ip().into();
+        let tls = tls.map(|config| ClientConnection::new(config.clone(), name).map(Box::new));
+        let tls = tls.transpose().map_err(io::Error::other)?;
         stream.set_nodelay(true)?;
         stream.set_read_timeout(Some(PATIENCE))?;
         stream.set_write_timeout(Some(PATIENCE))?;
-        Ok(Client { stream, buffer: Vec::new(), taken: 0 })
+        Ok(Client { stream, tls, buffer: Vec::new(), taken: 0 })
+    }
+
+    /// What was agreed in the handshake.
+    #[track_caller]
+    pub fn tls(&self) -> &ClientConnection {
+        self.tls.as_ref().expect("the client uses TLS")
+    }
+
+    fn write(&mut self, bytes: &[u8]) -> io::Result<()> {
+        let Some(tls) = &mut self.tls else { return self.stream.write_all(bytes) };
+        let mut stream = rustls::Stream::new(&mut **tls, &mut self.stream);
+        stream.write_all(bytes).and_then(|()| stream.flush())
     }
 
     /// For writing raw bytes, or changing the timeouts.
@@ -53,7 +95,11 @@ impl Client {
             // Reading as much again keeps the repeated parsing of a long reply cheap.
             let filled = self.buffer.len();
             self.buffer.resize(filled + filled.clamp(4096, 4 << 20), 0);
-            let read = self.stream.read(&mut self.buffer[filled..]);
+            let room = &mut self.buffer[filled..];
+            let read = match &mut self.tls {
+                None => self.stream.read(room),
+                Some(tls) => read_records(tls, &mut self.stream, room),
+            };
             self.buffer.truncate(filled + read.as_ref().map_or(0, |&length| length));
             match read {
                 Ok(0) => return Err(io::ErrorKind::UnexpectedEof.into()),
@@ -64,7 +110,7 @@ impl Client {
     }
 
     pub fn try_call(&mut self, arguments: &[impl AsRef<[u8]>]) -> io::Result<Value> {
-        self.stream.write_all(&command(arguments))?;
+        self.write(&command(arguments))?;
         self.try_read()
     }
 
@@ -76,7 +122,7 @@ impl Client {
 
     #[track_caller]
     pub fn send_bytes(&mut self, bytes: &[u8]) {
-        self.stream.write_all(bytes).expect("send to the server");
+        self.write(bytes).expect("send to the server");
     }
 
     #[track_caller]

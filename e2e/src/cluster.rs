@@ -1,7 +1,9 @@
 //! A cluster of server processes, formed with plain commands.
 
 use std::ops::{Deref, DerefMut};
+use std::sync::Arc;
 
+use rustls::ClientConfig;
 use slotwise_slot::Slot;
 
 use crate::{NodeLine, Program, Router, Server, wait_for, wait_until};
@@ -13,6 +15,7 @@ pub struct ClusterBuilder {
     replicas: usize,
     programs: Vec<Program>,
     directives: Vec<(String, String)>,
+    tls: Option<Arc<ClientConfig>>,
 }
 
 /// A `Vec` of servers: the primaries, then the first replica of each, then the second, and so on.
@@ -38,6 +41,11 @@ impl ClusterBuilder {
         self
     }
 
+    /// Makes the servers' ports TLS ports, to which the harness connects as this client.
+    pub fn tls(self, client: Arc<ClientConfig>) -> ClusterBuilder {
+        ClusterBuilder { tls: Some(client), ..self }
+    }
+
     /// Starts the servers and forms the cluster.
     #[track_caller]
     pub fn start(self) -> Cluster {
@@ -58,6 +66,9 @@ impl ClusterBuilder {
                 // A stock primary otherwise waits five seconds for more replicas to ask.
                 builder = builder.set("repl-diskless-sync-delay", 0);
             }
+            if let Some(client) = &self.tls {
+                builder = builder.tls(client.clone());
+            }
             let directives = self.directives.iter();
             directives.fold(builder, |builder, (name, value)| builder.set(name, value)).spawn()
         };
@@ -70,7 +81,13 @@ impl ClusterBuilder {
 
 impl Cluster {
     pub fn with_shards(shards: usize) -> ClusterBuilder {
-        ClusterBuilder { shards, replicas: 0, programs: Vec::new(), directives: Vec::new() }
+        ClusterBuilder {
+            shards,
+            replicas: 0,
+            programs: Vec::new(),
+            directives: Vec::new(),
+            tls: None,
+        }
     }
 
     /// Splits the slots evenly, attaches the replicas, and waits until all agree and are in sync.
@@ -140,7 +157,7 @@ impl Cluster {
 
     /// A client that follows redirections.
     pub fn router(&self) -> Router {
-        Router::new(self.iter().map(Server::address))
+        Router::new(self.iter().map(Server::address)).with_tls(self[0].tls.clone())
     }
 }
 

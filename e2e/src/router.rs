@@ -4,7 +4,9 @@ use std::collections::HashMap;
 use std::collections::hash_map::Entry;
 use std::io;
 use std::net::SocketAddr;
+use std::sync::Arc;
 
+use rustls::ClientConfig;
 use slotwise_resp::Value;
 use slotwise_slot::Slot;
 
@@ -16,12 +18,17 @@ pub struct Router {
     seeds: Vec<SocketAddr>,
     owners: HashMap<Slot, SocketAddr>,
     clients: HashMap<SocketAddr, Client>,
+    tls: Option<Arc<ClientConfig>>,
 }
 
 impl Router {
     pub fn new(seeds: impl IntoIterator<Item = SocketAddr>) -> Router {
         let seeds = seeds.into_iter().collect();
-        Router { seeds, owners: HashMap::new(), clients: HashMap::new() }
+        Router { seeds, owners: HashMap::new(), clients: HashMap::new(), tls: None }
+    }
+
+    pub(crate) fn with_tls(self, tls: Option<Arc<ClientConfig>>) -> Router {
+        Router { tls, ..self }
     }
 
     /// Runs a command whose first argument is its key.
@@ -70,7 +77,9 @@ impl Router {
     ) -> io::Result<Value> {
         let client = match self.clients.entry(address) {
             Entry::Occupied(entry) => entry.into_mut(),
-            Entry::Vacant(entry) => entry.insert(Client::try_connect(address)?),
+            Entry::Vacant(entry) => {
+                entry.insert(Client::try_connect_with(address, self.tls.as_ref())?)
+            }
         };
         if asking {
             client.try_call(&["ASKING"])?;

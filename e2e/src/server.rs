@@ -4,7 +4,9 @@ use std::fs::{self, File};
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::path::Path;
 use std::process::{Child, Command, ExitStatus, Stdio};
+use std::sync::Arc;
 
+use rustls::ClientConfig;
 use slotwise_resp::Value;
 use tempfile::TempDir;
 
@@ -37,6 +39,7 @@ pub struct ServerBuilder {
     ip: IpAddr,
     directives: Vec<(String, String)>,
     files: Vec<(String, Vec<u8>)>,
+    tls: Option<Arc<ClientConfig>>,
 }
 
 impl ServerBuilder {
@@ -48,6 +51,11 @@ impl ServerBuilder {
 
     pub fn clustered(self) -> ServerBuilder {
         self.set("cluster-enabled", "yes")
+    }
+
+    /// Makes its port a TLS port, to which the harness connects as this client.
+    pub fn tls(self, client: Arc<ClientConfig>) -> ServerBuilder {
+        ServerBuilder { tls: Some(client), ..self }
     }
 
     /// Listens on another loopback address than 127.0.0.1.
@@ -75,9 +83,9 @@ impl ServerBuilder {
         for (name, content) in self.files {
             fs::write(folder.path().join(name), content).expect("write a file for the server");
         }
-        let ServerBuilder { program, ip, directives, .. } = self;
+        let ServerBuilder { program, ip, directives, tls, .. } = self;
         let ports = Ports::reserve(1);
-        let mut server = Server { program, ip, directives, ports, folder, child: None };
+        let mut server = Server { program, ip, directives, tls, ports, folder, child: None };
         server.spawn();
         server
     }
@@ -86,10 +94,11 @@ impl ServerBuilder {
 /// Killed when dropped. If the test is failing, the end of its log is shown.
 #[derive(Debug)]
 pub struct Server {
-    /// The next start uses these three, so a test may change them.
+    /// The next start uses these four, so a test may change them.
     pub program: Program,
     pub ip: IpAddr,
     pub directives: Vec<(String, String)>,
+    pub tls: Option<Arc<ClientConfig>>,
     ports: Ports,
     folder: TempDir,
     child: Option<Child>,
@@ -103,7 +112,7 @@ impl Server {
     /// Takes no snapshots of its own accord, unless `save` is set.
     pub fn of(program: &Program) -> ServerBuilder {
         let (program, ip) = (program.clone(), Ipv4Addr::LOCALHOST.into());
-        ServerBuilder { program, ip, directives: Vec::new(), files: Vec::new() }
+        ServerBuilder { program, ip, directives: Vec::new(), files: Vec::new(), tls: None }
     }
 
     pub fn port(&self) -> u16 {
@@ -133,7 +142,7 @@ impl Server {
 
     #[track_caller]
     pub fn client(&self) -> Client {
-        Client::try_connect(self.address()).expect("connect to the server")
+        Client::try_connect_with(self.address(), self.tls.as_ref()).expect("connect to the server")
     }
 
     /// Whether it has been started, and not since been killed or waited for.
@@ -183,7 +192,10 @@ impl Server {
         let log = log.expect("open the server's log");
         let mut command = Command::new(self.program.path());
         command.args(self.folder().join("redis.conf").exists().then_some("redis.conf"));
-        command.args(["--bind", &self.ip.to_string(), "--port", &self.port().to_string()]);
+        command.args(["--bind", &self.ip.to_string()]);
+        let port =
+            if self.tls.is_some() { &["--port", "0", "--tls-port"][..] } else { &["--port"] };
+        command.args(port).arg(self.port().to_string());
         if !self.directives.iter().any(|(name, _)| name == "save") {
             command.args(["--save", ""]);
         }
@@ -201,7 +213,8 @@ impl Server {
         wait_until("the server answers", || {
             let exit = child.try_wait().expect("poll the server");
             assert_eq!(exit, None, "the server exited while it was starting");
-            match Client::try_connect(address).and_then(|mut client| client.try_call(&["PING"])) {
+            let client = Client::try_connect_with(address, self.tls.as_ref());
+            match client.and_then(|mut client| client.try_call(&["PING"])) {
                 Ok(Value::Error(error)) => !error.starts_with("LOADING"),
                 reply => reply.is_ok(),
             }

@@ -1,0 +1,5 @@
+//! Who may talk to a node, and who can read along.
+
+mod bus_secret;
+mod certificates;
+mod tls;
