@@ -17,6 +17,15 @@ replicas: 2
 # A job brings the CRDs up to date before each install and upgrade. Without it, apply crds/ yourself.
 skipCrdUpgrade: false
 
+monitoring:
+  # These two need the Prometheus operator's CRDs.
+  podMonitor: false
+  alerts: false
+  # A ConfigMap for Grafana's sidecar.
+  dashboard: false
+  # For the selectors of Prometheus and Grafana.
+  labels: {}
+
 log:
   level: info
   json: false

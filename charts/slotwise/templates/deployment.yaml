@@ -20,6 +20,8 @@ spec:
       containers:
         - name: operator
           {{- include "slotwise.container" . | nindent 10 }}
+          ports:
+            - {name: http, containerPort: 8080}
           command: [slotwise-operator, run]
           args:
             - --node-image={{ include "slotwise.image" . }}
@@ -27,6 +29,7 @@ spec:
             {{- range .Values.namespaces }}
             - --namespace={{ . }}
             {{- end }}
+            - --metrics-port=8080
             - --log-level={{ .Values.log.level }}
             {{- if .Values.log.json }}
             - --log-json

@@ -5,6 +5,9 @@ use crate::wait_within;
 
 pub const DEMO: &str = include_str!("../../../examples/demo.yaml");
 
+/// The stock client, for a shell in its pod. It uses TLS if the cluster does.
+pub const CLI: &str = "redis-cli $(test -e /tls/ca.crt && echo --tls --cacert /tls/ca.crt)";
+
 pub fn manifest(name: &str, spec: &str) -> String {
     format!(
         "apiVersion: slotwise.dev/v1alpha1\nkind: RedisCluster\nmetadata:\n  name: {name}\nspec: {spec}"
@@ -44,8 +47,9 @@ spec:
   nodeSelector: {{node-role.kubernetes.io/control-plane: ''}}
   tolerations: [{{operator: Exists}}]
   securityContext: {{runAsNonRoot: true, runAsUser: 65532, seccompProfile: {{type: RuntimeDefault}}}}
+  volumes: [{{name: tls, secret: {{secretName: demo-tls, optional: true}}}}]
   containers:
-    - {{name: {name}, image: '{image}', {rest},
+    - {{name: {name}, image: '{image}', {rest}, volumeMounts: [{{name: tls, mountPath: /tls}}],
        env: [{{name: REDISCLI_AUTH, valueFrom: {{secretKeyRef: {{name: demo-auth, key: password}}}}}}],
        securityContext: {{allowPrivilegeEscalation: false, capabilities: {{drop: [ALL]}}}}}}
 "
@@ -62,14 +66,19 @@ spec:
     /// Runs redis-cli against one member.
     pub fn try_ask(&self, pod: &str, command: &str) -> Result<String, String> {
         let host = format!("{}.demo-members", pod.trim_start_matches("pod/"));
-        self.0.try_kubectl(&format!("exec client -- timeout 10 redis-cli -h {host} {command}"), "")
+        self.try_script(&format!("timeout 10 {CLI} -h {host} {command}"))
+    }
+
+    /// Runs a shell script in the client's pod.
+    pub fn try_script(&self, script: &str) -> Result<String, String> {
+        self.0.try_kubectl("exec --stdin client -- sh", script)
     }
 
     /// The Service follows the pods with a delay of its own.
     fn wait_for_service(&self) {
         self.0.wait("condition=Ready pods --selector slotwise.dev/cluster=demo");
         wait_within(PATIENCE, "the Service answers", || {
-            let reply = self.0.try_kubectl("exec client -- timeout 10 redis-cli -h demo PING", "");
+            let reply = self.try_script(&format!("timeout 10 {CLI} -h demo PING"));
             (reply.as_deref() == Ok("PONG\n")).then_some(())
         });
     }
@@ -82,7 +91,7 @@ spec:
         // A hundred keys share a tag, because redis-cli connects anew at every redirection.
         let script = format!(
             r#"seq {count} | awk '{{ n = $1; key = "{{" int(n / 100) "}}key:" n; print {command} }}' |
-               redis-cli -c -h demo | grep -v '^-> Redirected' |
+               {CLI} -c -h demo | grep -v '^-> Redirected' |
                awk '{{ n = NR; if ($0 == {reply}) right++; else if (!wrong++) print }} END {{ print right, "of", NR }}'"#
         );
         let summary = self.0.kubectl_with("exec --stdin client -- sh", &script);

@@ -12,7 +12,7 @@ use std::process::{Child, Command, Stdio};
 use std::time::Duration;
 use std::{env, process};
 
-pub use demo::{DEMO, Demo, manifest};
+pub use demo::{CLI, DEMO, Demo, manifest};
 pub use hosts::Hosts;
 pub use namespace::Namespace;
 pub use writer::{Audit, Writer};

@@ -70,6 +70,15 @@ impl Namespace {
         command
     }
 
+    /// Runs `kubectl slotwise`.
+    pub fn try_plugin(&self, arguments: &str, input: &str) -> Result<String, String> {
+        let folder = crate::built("kubectl-slotwise").with_file_name("");
+        let path = format!("{}:{}", folder.display(), env::var("PATH").unwrap_or_default());
+        let mut kubectl = self.kind.tool("kubectl");
+        kubectl.env("PATH", path).args(["slotwise", "--namespace", self.name]);
+        run(kubectl.args(arguments.split(' ')), input)
+    }
+
     /// Runs Helm in the project's folder and the operator's namespace.
     pub fn try_helm(&self, arguments: &str, input: &str) -> Result<String, String> {
         let mut helm = self.kind.tool("helm");

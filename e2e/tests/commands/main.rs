@@ -2,6 +2,7 @@
 
 mod acl;
 mod blocking;
+mod credentials;
 mod differential;
 mod effects;
 mod eviction;

@@ -5,6 +5,8 @@ mod installation;
 mod lifecycle;
 mod maintenance;
 mod manifests;
+mod monitoring;
 mod outages;
 mod scaling;
+mod security;
 mod upkeep;

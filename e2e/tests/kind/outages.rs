@@ -26,7 +26,7 @@ fn gather(demo: &Demo, host: &str, shards: &[&str]) {
     for shard in shards {
         let pod = pods_on(demo, host, &format!("slotwise.dev/shard={shard}")).remove(0);
         if !is_primary(demo, &pod) {
-            assert_eq!(demo.try_ask(&pod, "CLUSTER FAILOVER").unwrap(), "OK\n");
+            demo.0.try_plugin(&format!("failover demo {pod}"), "").unwrap();
         }
         wait_within(PATIENCE, "it leads", || demo.pods("primary").contains(&pod).then_some(()));
         demo.0.wait("condition=Ready rediscluster/demo");
