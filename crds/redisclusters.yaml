@@ -56,6 +56,28 @@ spec:
                 description: The nodes' image. By default it is the operator's own.
                 nullable: true
                 type: string
+              networkPolicy:
+                description: >-
+                  Has the operator keep a NetworkPolicy that lets only members reach the bus.
+                  `{}` is enough.
+                nullable: true
+                properties:
+                  clients:
+                    description: >-
+                      Who may reach the client port, as in `from` of a NetworkPolicy. By default, the
+                      namespace's pods.
+                    items:
+                      type: object
+                      x-kubernetes-preserve-unknown-fields: true
+                    type: array
+                type: object
+              passwordOverlapSeconds:
+                description: For how long a password is still accepted after it has changed. By default, 600.
+                format: int32
+                maximum: 2592000.0
+                minimum: 0.0
+                nullable: true
+                type: integer
               paused:
                 description: While it is true, the operator reports on the cluster and changes nothing.
                 nullable: true
@@ -138,6 +160,10 @@ spec:
                 maximum: 10.0
                 minimum: 0.0
                 type: integer
+              requirePassword:
+                description: Whether the default user needs its password. By default it does.
+                nullable: true
+                type: boolean
               resources:
                 description: >-
                   What each member may use. Unless config sets maxmemory, it is 75% of the memory
@@ -256,6 +282,48 @@ spec:
                 x-kubernetes-validations:
                 - message: storageClassName cannot be added to or removed from an existing cluster
                   rule: has(self.storageClassName) == has(oldSelf.storageClassName)
+              tls:
+                description: Turns TLS on for clients, replication and the bus. `{}` is enough.
+                nullable: true
+                properties:
+                  requireClientCertificate:
+                    description: >-
+                      Whether clients must show a certificate from the same authority. By default
+                      they need not.
+                    nullable: true
+                    type: boolean
+                  secretName:
+                    description: >-
+                      A Secret with tls.crt, tls.key and ca.crt. By default the operator issues and
+                      renews one.
+                    nullable: true
+                    type: string
+                type: object
+              users:
+                description: ACL users. Changes apply without a restart.
+                items:
+                  properties:
+                    name:
+                      description: The user `default` may be listed too, to change its rules.
+                      type: string
+                    rules:
+                      description: >-
+                        ACL rules, such as `~cache:* +@read`. By default all but changing the topology
+                        or the settings.
+                      nullable: true
+                      type: string
+                    secretKey:
+                      description: The password's key in that Secret. By default it is `password`.
+                      nullable: true
+                      type: string
+                    secretName:
+                      description: The Secret with its password. Every user but `default` needs one.
+                      nullable: true
+                      type: string
+                  required:
+                  - name
+                  type: object
+                type: array
             required:
             - shards
             type: object
