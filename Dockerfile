@@ -11,6 +11,8 @@ RUN --mount=type=cache,id=slotwise-registry,target=/usr/local/cargo/registry,sha
         target/release/slotwise-node target/release/slotwise-operator target/release/kubectl-slotwise
 
 FROM gcr.io/distroless/cc-debian12:nonroot
+# For backups to object storage over HTTPS.
+COPY --from=build /etc/ssl/certs/ca-certificates.crt /etc/ssl/certs/
 COPY --from=build /out/ /usr/local/bin/
 ENV PATH=/usr/local/bin
 USER 65532:65532

@@ -59,9 +59,10 @@ soak:
 	cargo build --locked --package slotwise-soak
 	"$(TARGET)/debug/slotwise-soak" $(MINUTES) $(SEED)
 
-# Writes the CRD, the chart's copy of it and its reference page from the types.
+# Writes the CRDs, the chart's copies of them and their reference page from the types.
 crds:
 	cargo build --workspace --bin slotwise-operator
-	"$(TARGET)/debug/slotwise-operator" crd >crds/redisclusters.yaml
-	cp crds/redisclusters.yaml charts/slotwise/crds/
+	for plural in redisclusters redisclusterbackups; do \
+	  "$(TARGET)/debug/slotwise-operator" crd $$plural >crds/$$plural.yaml; done
+	cp crds/*.yaml charts/slotwise/crds/
 	"$(TARGET)/debug/slotwise-operator" crd --reference >docs/resource.md

@@ -35,6 +35,56 @@ spec:
           spec:
             description: What the cluster should be.
             properties:
+              backups:
+                description: Where backups go, and a schedule for them.
+                nullable: true
+                properties:
+                  destination:
+                    description: Where backups go unless they name another place.
+                    properties:
+                      endpoint:
+                        description: The address of the storage, if it is not the provider's own.
+                        nullable: true
+                        pattern: ^https?://[^@?#]+$
+                        type: string
+                      region:
+                        description: The region of an S3 bucket. By default it is us-east-1.
+                        nullable: true
+                        type: string
+                      secretName:
+                        description: >-
+                          A Secret whose keys, such as AWS_ACCESS_KEY_ID, become the environment of the
+                          Job.
+                        nullable: true
+                        type: string
+                      serviceAccountName:
+                        description: >-
+                          A service account for the Job, whose identity in the cloud is used if there are
+                          no keys.
+                        nullable: true
+                        type: string
+                      url:
+                        description: s3://BUCKET/PATH, gs://BUCKET/PATH or az://CONTAINER/PATH.
+                        maxLength: 900
+                        pattern: ^(s3|gs|az)://[^@?#]+$
+                        type: string
+                    required:
+                    - url
+                    type: object
+                  keep:
+                    description: How many complete scheduled backups to keep. By default none is deleted.
+                    format: int32
+                    maximum: 10000.0
+                    minimum: 1.0
+                    nullable: true
+                    type: integer
+                  schedule:
+                    description: When to take one, in cron's notation and in UTC, such as "0 3 * * *".
+                    nullable: true
+                    type: string
+                required:
+                - destination
+                type: object
               config:
                 additionalProperties:
                   x-kubernetes-preserve-unknown-fields: true
@@ -228,6 +278,41 @@ spec:
                         - message: must be a quantity, such as 512Mi, 2Gi or 500m
                           rule: isQuantity(string(self)) && !string(self).startsWith('-')
                     type: object
+                type: object
+              restore:
+                description: >-
+                  A backup, an RDB file or a folder of them to start from. Only a new cluster
+                  heeds it, and only once.
+                nullable: true
+                properties:
+                  endpoint:
+                    description: The address of the storage, if it is not the provider's own.
+                    nullable: true
+                    pattern: ^https?://[^@?#]+$
+                    type: string
+                  region:
+                    description: The region of an S3 bucket. By default it is us-east-1.
+                    nullable: true
+                    type: string
+                  secretName:
+                    description: >-
+                      A Secret whose keys, such as AWS_ACCESS_KEY_ID, become the environment of the
+                      Job.
+                    nullable: true
+                    type: string
+                  serviceAccountName:
+                    description: >-
+                      A service account for the Job, whose identity in the cloud is used if there are
+                      no keys.
+                    nullable: true
+                    type: string
+                  url:
+                    description: s3://BUCKET/PATH, gs://BUCKET/PATH or az://CONTAINER/PATH.
+                    maxLength: 900
+                    pattern: ^(s3|gs|az)://[^@?#]+$
+                    type: string
+                required:
+                - url
                 type: object
               shards:
                 description: >-
@@ -430,8 +515,8 @@ spec:
               phase:
                 default: ""
                 description: >-
-                  Creating, Ready, Updating, Scaling, Recovering, Paused, Hibernated, or Blocked
-                  when the operator needs the user to act.
+                  Creating, Restoring, Ready, Updating, Scaling, Recovering, Paused, Hibernated,
+                  or Blocked when the operator needs the user to act.
                 type: string
               record:
                 default:
@@ -443,6 +528,31 @@ spec:
                   not edit it.
                 type: object
                 x-kubernetes-preserve-unknown-fields: true
+              restore:
+                description: What has become of spec.restore.
+                nullable: true
+                properties:
+                  phase:
+                    description: >-
+                      Skipped if the cluster was not new, and Abandoned if spec.restore was removed
+                      before the end.
+                    enum:
+                    - Unfinished
+                    - Completed
+                    - Skipped
+                    - Abandoned
+                    type: string
+                  url:
+                    description: What it reads.
+                    type: string
+                required:
+                - phase
+                - url
+                type: object
+              scheduledUntil:
+                description: The time up to which the schedule of backups has been carried out.
+                nullable: true
+                type: string
               selector:
                 default: ""
                 description: A label selector for the primaries.

@@ -25,7 +25,7 @@ metadata:
 rules:
   - apiGroups: [apiextensions.k8s.io]
     resources: [customresourcedefinitions]
-    resourceNames: [redisclusters.slotwise.dev]
+    resourceNames: [redisclusters.slotwise.dev, redisclusterbackups.slotwise.dev]
     verbs: [create, patch]
 ---
 apiVersion: rbac.authorization.k8s.io/v1

@@ -21,6 +21,6 @@ pub use stream::Stream;
 pub struct Error(String);
 
 #[expect(deprecated, reason = "ring has no post-quantum key exchange, but kube uses it too")]
-fn provider() -> rustls::crypto::CryptoProvider {
+pub fn provider() -> rustls::crypto::CryptoProvider {
     rustls::crypto::ring::default_provider()
 }

@@ -9,6 +9,8 @@ use crate::{Goal, Peer, Process, Stage, Standing, World};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Phase {
     Creating,
+    /// The planner never gives it: a new cluster is whole, and is being filled from a backup.
+    Restoring,
     Ready,
     Updating,
     Scaling,

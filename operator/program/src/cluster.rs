@@ -73,6 +73,7 @@ impl Cluster {
 
         let pod = spec.pod.clone().unwrap_or_default();
         pod.check()?;
+        spec.check_backups()?;
         User::check_all(&spec.users)?;
         spec.network_policy.iter().try_for_each(NetworkPolicy::check)?;
         let overlap = spec.password_overlap_seconds.unwrap_or(600);

@@ -1,5 +1,6 @@
 //! The controller: watches RedisClusters and their pods, and runs a pass when either changes.
 
+mod backup;
 mod budget;
 mod certificate;
 mod claim;
@@ -119,7 +120,10 @@ pub async fn run(options: Options) -> Result<()> {
     let work = async {
         operator.metrics.lead();
         tracing::info!(version = env!("CARGO_PKG_VERSION"), "watching RedisClusters");
-        join_all(scopes.iter().map(|scope| control(&operator, scope, stop.clone()))).await;
+        tokio::select! {
+            _ = join_all(scopes.iter().map(|scope| control(&operator, scope, stop.clone()))) => {}
+            _ = join_all(scopes.iter().map(|scope| backup::control(&operator, scope))) => {}
+        }
     };
     let Some(mut election) = election else {
         work.await;

@@ -189,7 +189,7 @@ fn entry<'a>(map: &'a Value, name: &str) -> Option<&'a Value> {
 }
 
 /// A field of an INFO reply; empty if it is not there.
-fn field<'a>(info: &'a str, name: &str) -> &'a str {
+pub fn field<'a>(info: &'a str, name: &str) -> &'a str {
     info.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':')).unwrap_or_default()
 }
 

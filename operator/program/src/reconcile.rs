@@ -1,6 +1,7 @@
 //! One pass over one cluster, the same on every platform: observe, plan, record, act, report.
 
 mod rest;
+mod restore;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::{SystemTime, UNIX_EPOCH};
@@ -15,9 +16,10 @@ use slotwise_planner::{
 use crate::cluster::Cluster;
 use crate::directives::Flags;
 use crate::node::{Held, Node, Target};
-use crate::resource::{Spec, Status, Storage};
+use crate::resource::{Location, Spec, Status, Storage};
 use crate::tuning::Tuning;
 pub use rest::Rest;
+pub use restore::Transfer;
 
 /// A member as its platform sees it, before it has been asked anything.
 #[derive(Clone)]
@@ -72,6 +74,20 @@ pub trait Platform {
     async fn announce(&mut self, is_warning: bool, reason: &str, message: &str);
     /// Is called on every pass, for a platform that has more than the status to show it in.
     fn show_progress(&mut self, _: Option<Progress>) {}
+    /// Reports on the restore, which it begins if it may. Gives `None` until it has begun.
+    async fn restore(
+        &mut self,
+        _: &Cluster,
+        _: &Location,
+        _may_start: bool,
+    ) -> Result<Option<Transfer>> {
+        anyhow::bail!("it needs Kubernetes; remove it, and run `slotwise-operator restore`")
+    }
+    async fn cancel_restore(&mut self) -> Result<()> {
+        Ok(())
+    }
+    /// Is called on every pass, to begin a backup if one is due.
+    async fn keep_schedule(&mut self, _: &Cluster, _: &mut Status) {}
 }
 
 pub struct Outcome {
@@ -183,6 +199,7 @@ impl<P: Platform> Pass<'_, P> {
         plan.record.tuned =
             if plan.verdict.phase == Phase::Ready { in_spec } else { tuning.into_names() };
         self.status.record = plan.record.clone();
+        restore::decide(self.status);
         plan.risks.iter().for_each(|risks| self.status.show_risks(risks));
         self.note_progress(&plan).await;
         if !plan.steps.is_empty() {
@@ -198,6 +215,9 @@ impl<P: Platform> Pass<'_, P> {
             (None, Ok(Some(other))) if verdict.phase == Phase::Ready => verdict = other,
             (None, Ok(_)) => self.rest = Rest::after(plan, world.name, cluster.goal, sightings),
         }
+        let verdict = restore::follow(self.platform, &cluster, self.status, verdict).await;
+        self.rest.take_if(|_| !verdict.is_ready);
+        self.platform.keep_schedule(&cluster, self.status).await;
         Ok(verdict)
     }
 

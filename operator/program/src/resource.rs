@@ -1,5 +1,6 @@
 //! The RedisCluster resource as users write it. The doc comments become the schema's descriptions.
 
+mod backup;
 mod pod;
 mod quantity;
 mod reference;
@@ -13,6 +14,10 @@ use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+pub use backup::{
+    BackupPhase, BackupSpec, BackupStatus, Backups, Location, RedisClusterBackup, RestorePhase,
+    RestoreStatus,
+};
 pub use pod::{PodSettings, Separation};
 pub use quantity::Quantity;
 pub use reference::reference;
@@ -107,6 +112,14 @@ pub struct Spec {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub reopen_lost_slots: Option<bool>,
 
+    /// Where backups go, and a schedule for them.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub backups: Option<Backups>,
+
+    /// A backup, an RDB file or a folder of them to start from. Only a new cluster heeds it, and only once.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub restore: Option<Location>,
+
     /// While it is true, the operator reports on the cluster and changes nothing.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub paused: Option<bool>,
@@ -183,8 +196,8 @@ fn any_values(_: &mut SchemaGenerator) -> Schema {
     json_schema!({"type": "object", "additionalProperties": {"x-kubernetes-preserve-unknown-fields": true}})
 }
 
-/// The CustomResourceDefinition.
-pub fn definition() -> anyhow::Result<Value> {
+/// The CustomResourceDefinitions.
+pub fn definitions() -> anyhow::Result<Vec<Value>> {
     /// Kubernetes forbids this keyword beside `properties`, and checks for unknown fields itself.
     fn drop_closed_marks(value: &mut Value) {
         match value {
@@ -197,8 +210,11 @@ pub fn definition() -> anyhow::Result<Value> {
         }
     }
 
-    let mut definition = serde_json::to_value(RedisCluster::crd())?;
-    drop_closed_marks(&mut definition);
-    definition.sort_all_objects();
-    Ok(definition)
+    let publish = |definition| {
+        let mut definition = serde_json::to_value(definition)?;
+        drop_closed_marks(&mut definition);
+        definition.sort_all_objects();
+        Ok(definition)
+    };
+    [RedisCluster::crd(), RedisClusterBackup::crd()].into_iter().map(publish).collect()
 }

@@ -19,10 +19,15 @@ fn complaint(manifest: impl AsRef<[u8]>) -> String {
 
 #[test]
 fn the_committed_definitions_match_the_types() {
-    let output = Command::new(OPERATOR).arg("crd").output().unwrap();
-    for folder in ["crds", "charts/slotwise/crds"] {
-        let path = format!("{}/../../{folder}/redisclusters.yaml", env!("CARGO_MANIFEST_DIR"));
-        assert!(fs::read(path).unwrap() == output.stdout, "{folder} is stale; run `make crds`");
+    let all =
+        String::from_utf8(Command::new(OPERATOR).arg("crd").output().unwrap().stdout).unwrap();
+    for plural in ["redisclusters", "redisclusterbackups"] {
+        assert!(all.contains(&format!("name: {plural}.slotwise.dev")));
+        let output = Command::new(OPERATOR).args(["crd", plural]).output().unwrap();
+        for folder in ["crds", "charts/slotwise/crds"] {
+            let path = format!("{}/../../{folder}/{plural}.yaml", env!("CARGO_MANIFEST_DIR"));
+            assert!(fs::read(path).unwrap() == output.stdout, "{folder} is stale; run `make crds`");
+        }
     }
 }
 
@@ -55,6 +60,18 @@ fn a_wrong_manifest_gets_a_message_that_names_the_field() {
         (
             "  shards: 3\n  pod: {labels: {slotwise.dev/role: x}}",
             "spec.pod.labels: the operator manages",
+        ),
+        (
+            "  shards: 3\n  restore: {url: 'ftp://a', secretName: a}",
+            "spec.restore.url: must start with s3://",
+        ),
+        (
+            "  shards: 3\n  restore: {url: 's3://a/b'}",
+            "spec.restore: needs a secretName or a serviceAccountName",
+        ),
+        (
+            "  shards: 3\n  backups: {destination: {url: 'gs://a', secretName: a}, schedule: nightly}",
+            "spec.backups.schedule: 'nightly' is no schedule",
         ),
         ("  shards: 3\n  pod: {affinity: [1]}", "spec.pod.affinity: invalid type"),
         (

@@ -20,7 +20,7 @@ use crate::resource::User;
 use file::{Keyring, Stage};
 
 pub const FILE: &str = "credentials.conf";
-const OPERATOR_PASSWORD: &str = "operator-password";
+pub const OPERATOR_PASSWORD: &str = "operator-password";
 const KEYRING: &str = "keyring.json";
 /// Any change to a pod makes the kubelet refresh its Secrets, which otherwise takes a minute.
 const ANNOTATION: &str = "slotwise.dev/credentials";

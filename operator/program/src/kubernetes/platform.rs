@@ -15,11 +15,11 @@ use super::credentials::Credentials;
 use super::objects::Objects;
 use super::owner::{Owner, ROLE_LABEL, SHARD_LABEL, role_label};
 use super::pod::{self, CLIENT_PORT, Template};
-use super::{Operator, budget, claim, network_policy, services};
+use super::{Operator, backup, budget, claim, network_policy, services};
 use crate::cluster::Cluster;
 use crate::node::{Held, Target};
-use crate::reconcile::{Platform, Sighting, Sightings};
-use crate::resource::{RESTART_ANNOTATION, RedisCluster, Status, Storage};
+use crate::reconcile::{Platform, Sighting, Sightings, Transfer};
+use crate::resource::{Location, RESTART_ANNOTATION, RedisCluster, Status, Storage};
 
 const LONGEST_EVENT: usize = 1024;
 
@@ -285,6 +285,24 @@ impl Platform for Kubernetes<'_> {
             self.announce(false, "NewPrimary", &message).await;
         }
         Ok(())
+    }
+
+    async fn restore(
+        &mut self,
+        cluster: &Cluster,
+        source: &Location,
+        may_start: bool,
+    ) -> Result<Option<Transfer>> {
+        backup::restore::follow(self.operator, &self.owner, cluster, source, may_start).await
+    }
+
+    async fn cancel_restore(&mut self) -> Result<()> {
+        backup::restore::cancel(self.operator, &self.owner).await
+    }
+
+    async fn keep_schedule(&mut self, cluster: &Cluster, status: &mut Status) {
+        let outcome = backup::schedule::keep(self.operator, &self.owner, cluster, status).await;
+        self.or_warn("begin a scheduled backup", outcome);
     }
 
     async fn save(&mut self, status: &Status) -> Result<()> {

@@ -1,22 +1,20 @@
-//! The reference page of the resource, from its schema.
+//! The reference page of the resources, from their schemas.
 
 use anyhow::Result;
-use kube::CustomResourceExt;
 use serde_json::Value;
 
-use super::RedisCluster;
-
 pub fn reference() -> Result<String> {
-    let mut definition = serde_json::to_value(RedisCluster::crd())?;
-    definition.sort_all_objects();
-    let parts = &definition["spec"]["versions"][0]["schema"]["openAPIV3Schema"]["properties"];
-    let mut page = "# The RedisCluster resource\n\nEvery field of `slotwise.dev/v1alpha1`. \
-                    `make crds` generates this page from the schema.\n"
+    let mut page = "# The resources\n\nEvery field of `slotwise.dev/v1alpha1`. \
+                    `make crds` generates this page from the schemas.\n"
         .to_owned();
-    for part in ["spec", "status"] {
-        page +=
-            &format!("\n## {part}\n\n| Field | Type | Default | Meaning |\n|---|---|---|---|\n");
-        add_rows(&mut page, "", &parts[part]);
+    for definition in super::definitions()? {
+        let kind = definition["spec"]["names"]["kind"].as_str().unwrap_or_default();
+        let parts = &definition["spec"]["versions"][0]["schema"]["openAPIV3Schema"]["properties"];
+        for part in ["spec", "status"] {
+            page += &format!("\n## {kind}: {part}\n\n");
+            page += "| Field | Type | Default | Meaning |\n|---|---|---|---|\n";
+            add_rows(&mut page, "", &parts[part]);
+        }
     }
     Ok(page)
 }

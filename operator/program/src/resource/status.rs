@@ -6,7 +6,7 @@ use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Deserialize, Serialize};
 use slotwise_planner::{Phase, Progress, Record, Risk, Verdict};
 
-use super::Spec;
+use super::{RestoreStatus, Spec};
 
 /// What the operator last saw.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -15,7 +15,7 @@ pub struct Status {
     /// The generation of the spec that this status answers.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub observed_generation: Option<i64>,
-    /// Creating, Ready, Updating, Scaling, Recovering, Paused, Hibernated, or Blocked when the operator needs the user to act.
+    /// Creating, Restoring, Ready, Updating, Scaling, Recovering, Paused, Hibernated, or Blocked when the operator needs the user to act.
     #[serde(default)]
     pub phase: String,
     /// What the operator is doing or waiting for.
@@ -31,6 +31,12 @@ pub struct Status {
     /// It is there while the number of shards is changing.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub moves: Option<Moves>,
+    /// What has become of spec.restore.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub restore: Option<RestoreStatus>,
+    /// The time up to which the schedule of backups has been carried out.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub scheduled_until: Option<String>,
     /// A label selector for the primaries.
     #[serde(default)]
     pub selector: String,
