@@ -12,6 +12,7 @@
 //! wait_until("the replica takes over", || cluster[3].is_primary());
 //! ```
 
+mod bucket;
 mod client;
 mod cluster;
 pub mod kind;
@@ -24,6 +25,7 @@ mod stock_client;
 mod topology;
 mod wait;
 
+pub use bucket::Bucket;
 pub use client::{Client, command};
 pub use cluster::{Cluster, ClusterBuilder};
 pub use needs::{needs_peer, needs_tool, skip};

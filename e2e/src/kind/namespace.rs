@@ -137,7 +137,10 @@ impl Namespace {
         let saved = fs::create_dir_all(&folder).and_then(|()| {
             [
                 ("events.txt", "events"),
-                ("objects.yaml", "get redisclusters,pods,services,pvc --output yaml"),
+                (
+                    "objects.yaml",
+                    "get redisclusters,redisclusterbackups,jobs,pods,services,pvc --output yaml",
+                ),
                 (
                     "nodes.log",
                     "logs --selector slotwise.dev/cluster --prefix --tail=-1 --ignore-errors",

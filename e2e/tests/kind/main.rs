@@ -1,5 +1,6 @@
 //! The operator on real Kubernetes. All tests share one kind cluster.
 
+mod backups;
 mod drains;
 mod installation;
 mod lifecycle;
