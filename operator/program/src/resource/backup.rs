@@ -11,6 +11,7 @@ use super::Spec;
 use crate::backup::{Address, check_endpoint};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, CustomResource, KubeSchema)]
+#[allow(clippy::duplicated_attributes, reason = "several columns have the same type")]
 #[kube(
     group = "slotwise.dev",
     version = "v1alpha1",
