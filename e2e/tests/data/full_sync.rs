@@ -105,3 +105,24 @@ fn a_snapshot_stops_and_is_freed_when_its_replica_goes_away() {
     wait_until("the data is freed", || number(&primary, "used_memory") < 10 * MEGABYTE as u64);
     follow(&replica, &primary);
 }
+
+#[test]
+fn a_slow_reader_of_only_a_snapshot_is_kept_no_stream_and_so_outlasts_any_writes() {
+    let builder = Server::ours().set("client-output-buffer-limit", "replica 1mb 0 0");
+    let server = builder.set("repl-backlog-size", "16kb").set("rdbcompression", "no").start();
+    let (mut client, mut reader, value) = (server.client(), server.client(), "x".repeat(10_000));
+    let set = |key: String| slotwise_e2e::command(&["SET", &key, &value]);
+    client.pipeline((0..4000).map(|number| set(number.to_string())));
+
+    reader.ok(&["REPLCONF", "rdb-only", "1", "capa", "eof"]);
+    reader.send(&["SYNC"]);
+    wait_until("the transfer begins", || server.info("slave0").contains("send_bulk"));
+    client.pipeline((0..1000).map(|_| set("new".into())));
+    // A deadline is noticed by the same tick that would drop the reader.
+    client.ok(&["SET", "brief", "1", "PX", "1"]);
+    wait_until("a tick has passed", || server.info("expired_keys") == "1");
+    assert!(server.info("repl_backlog_histlen").parse::<u64>().unwrap() < 1 << 20);
+
+    let bytes = std::io::copy(reader.stream(), &mut std::io::sink()).unwrap();
+    assert!(bytes > 40_000_000, "{bytes}");
+}

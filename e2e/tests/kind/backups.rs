@@ -106,6 +106,8 @@ fn a_cluster_is_backed_up_on_request_and_on_schedule_and_a_new_one_starts_from_t
     kept.sort_by_key(|folder| *folder != url);
     assert_eq!(kept, [url.clone(), newest]);
     assert_eq!(demo.fields(".metadata.uid"), members);
+    let outcome = namespace.try_plugin("backup demo", "").unwrap();
+    assert!(outcome.contains("Completed: s3://backups/all/backed-up/demo/"), "{outcome}");
 
     Demo::create(&elsewhere, &restoring(&url)).assert_has(500);
     assert_eq!(elsewhere.field("rediscluster/demo", ".status.restore.phase"), "Completed");

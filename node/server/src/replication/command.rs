@@ -104,7 +104,8 @@ fn psync(node: &mut Node, client: Handle, args: Args, _: &mut Reply) -> Outcome 
         .get(2)
         .map(|next| int(next))
         .transpose()?
-        .and_then(|next| u64::try_from(next).ok()?.checked_sub(1));
+        .and_then(|next| u64::try_from(next).ok()?.checked_sub(1))
+        .filter(|_| !handshake.snapshot_only);
     handshake.acknowledges = args.len() > 1;
     if handshake.ip.is_empty() {
         handshake.ip.clone_from(&node.clients[client].peer.ip);

@@ -60,7 +60,8 @@ pub struct Replica {
 }
 
 impl Replica {
-    pub fn new(client: Handle, handshake: Handshake, stage: Stage, sent: u64) -> Replica {
+    pub fn new(client: Handle, mut handshake: Handshake, stage: Stage, sent: u64) -> Replica {
+        handshake.interleaves &= !handshake.snapshot_only;
         let now = Instant::now();
         Replica {
             client,
@@ -90,7 +91,8 @@ impl Replica {
     }
 
     pub fn needs_from(&self) -> Option<u64> {
-        (!matches!(self.stage, Stage::Queued { .. })).then_some(self.sent)
+        let needs_none = self.handshake.snapshot_only || matches!(self.stage, Stage::Queued { .. });
+        (!needs_none).then_some(self.sent)
     }
 
     pub fn slows_writers(&self, offset: u64) -> bool {
@@ -102,7 +104,7 @@ impl Replica {
             (self.acked.max(offset), self.acked_durably.max(durably));
         (self.last_ack, self.last_progress) = (Instant::now(), Instant::now());
         match self.stage {
-            Stage::AwaitingAck => self.stage = Stage::Online,
+            Stage::AwaitingAck if !self.handshake.snapshot_only => self.stage = Stage::Online,
             Stage::Online => self.catching_up &= stream_end.saturating_sub(offset) > MAX_BEHIND,
             _ => {}
         }
