@@ -84,6 +84,14 @@ fn a_certificate_and_a_password_are_rotated_under_load_with_no_restart_and_no_fa
     );
     let everything = report + &namespace.kubectl("get redisclusters,pods,events --output yaml");
     assert!(!everything.contains("first-secret") && !everything.contains("second-secret"));
+
+    demo.edit("tls: {secretName: demo-tls, requireClientCertificate: true}");
+    namespace.wait("jsonpath={.status.acceptedSpec.tls.secretName}=demo-tls rediscluster/demo");
+    namespace.wait("jsonpath={.status.phase}=Updating rediscluster/demo");
+    namespace.wait("condition=Ready rediscluster/demo");
+    let stranger = format!("REDISCLI_AUTH=second-secret {CLI} -h demo PING");
+    assert_ne!(demo.try_script(&stranger).as_deref(), Ok("PONG\n"));
+    assert_eq!(namespace.try_plugin("cli demo GET {0}key:1", "").unwrap(), "value-1\n");
 }
 
 #[test]

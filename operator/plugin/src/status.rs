@@ -100,8 +100,9 @@ pub fn draw(state: &Value) -> String {
     page += &format!("\nSlots  [{}]\n", slot_map(&state["slots"]));
     if let [Some(moved), Some(left)] =
         ["slotsMoved", "slotsLeft"].map(|name| state["moves"][name].as_u64())
+        && moved + left > 0
     {
-        let bar = "#".repeat(WIDTH * moved as usize / (moved + left).max(1) as usize);
+        let bar = "#".repeat(WIDTH * moved as usize / (moved + left) as usize);
         page += &format!("Moved  [{bar:WIDTH$}] {moved} of {}\n", moved + left);
     }
 
