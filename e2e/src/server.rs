@@ -252,6 +252,15 @@ impl Server {
     }
 
     #[track_caller]
+    pub fn newest_move(&self, field: &str) -> Value {
+        let moves = self.client().call(&["CLUSTER", "GETSLOTMIGRATIONS"]);
+        let fields =
+            moves.as_items().unwrap().first().and_then(Value::as_items).unwrap_or_default();
+        let found = fields.chunks(2).find(|pair| pair[0].as_str() == Some(field));
+        found.map_or(Value::Null, |pair| pair[1].clone())
+    }
+
+    #[track_caller]
     pub fn meet(&self, other: &Server) {
         self.client().ok(&["CLUSTER", "MEET", &other.ip.to_string(), &other.port().to_string()]);
     }

@@ -24,14 +24,6 @@ fn start_move(source: &Server, target: &Server) -> Value {
     source.client().call(&["CLUSTER", "MIGRATESLOTS", "SLOTSRANGE", "3000", "3999", "NODE", &id])
 }
 
-/// A field of the node's newest move.
-fn newest(server: &Server, field: &str) -> Value {
-    let moves = server.client().call(&["CLUSTER", "GETSLOTMIGRATIONS"]);
-    let fields = moves.as_items().unwrap().first().and_then(Value::as_items).unwrap_or_default();
-    let found = fields.chunks(2).find(|pair| pair[0].as_str() == Some(field));
-    found.map_or(Value::Null, |pair| pair[1].clone())
-}
-
 /// The count shows a key that is in two files, which the restored data would not.
 #[track_caller]
 fn assert_holds(bucket: &Bucket, path: &str, content: &Content) {
@@ -50,7 +42,9 @@ fn each_key_is_backed_up_once_while_its_slot_moves_to_and_fro() {
     };
     set_rate("1");
     assert_eq!(start_move(&cluster[0], &cluster[1]).as_str(), Some("OK"));
-    wait_until("some keys have arrived", || newest(&cluster[1], "keys_moved").as_int() > Some(0));
+    wait_until("some keys have arrived", || {
+        cluster[1].newest_move("keys_moved").as_int() > Some(0)
+    });
     backup(&cluster, &bucket, "halfway").succeeds();
     assert_eq!(of_files(&bucket, "halfway", "keys"), ["1000", "0"]);
 
@@ -63,7 +57,7 @@ fn each_key_is_backed_up_once_while_its_slot_moves_to_and_fro() {
                 wait_until("the move ends", || {
                     [source, target]
                         .iter()
-                        .all(|end| newest(end, "state").as_str() == Some("success"))
+                        .all(|end| end.newest_move("state").as_str() == Some("success"))
                 });
                 (source, target) = (target, source);
                 assert_eq!(start_move(source, target).as_str(), Some("OK"));

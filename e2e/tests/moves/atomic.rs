@@ -54,7 +54,7 @@ fn every_type_reaches_the_target_its_replica_and_its_aof() {
 
     start_move(&cluster[0], &cluster[1]);
     assert_eq!([ending(&cluster[0]), ending(&cluster[1])], ["success"; 2]);
-    assert_eq!(newest(&cluster[0], "keys_moved"), Value::Int(13));
+    assert_eq!(cluster[0].newest_move("keys_moved"), Value::Int(13));
     assert_eq!(
         cluster[0].client().error(&["GET", "{b}text"]),
         format!("MOVED 3300 {}", cluster[1].address())
@@ -174,7 +174,7 @@ fn a_wrong_request_is_refused_by_name() {
         let error = cluster[0].client().error(&Vec::from_iter(words));
         assert!(error.contains(cause), "{request}: {error}");
     }
-    assert_eq!(newest(&cluster[0], "state"), Value::Null);
+    assert_eq!(cluster[0].newest_move("state"), Value::Null);
 }
 
 #[test]

@@ -40,7 +40,9 @@ fn the_source_keeps_the_slots_until_the_replicas_of_the_target_have_the_keys() {
     fill(&cluster[0]);
     cluster[4].signal(Signal::Stop);
     start_move(&cluster[0], &cluster[1]);
-    wait_until("the target has the keys", || newest(&cluster[1], "keys_moved") == Value::Int(KEYS));
+    wait_until("the target has the keys", || {
+        cluster[1].newest_move("keys_moved") == Value::Int(KEYS)
+    });
     let requests = || {
         cluster[1]
             .client()

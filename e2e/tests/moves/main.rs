@@ -28,22 +28,14 @@ fn start_move(source: &Server, target: &Server) {
     ]);
 }
 
-/// A field of the node's newest move.
-fn newest(server: &Server, field: &str) -> Value {
-    let moves = server.client().call(&["CLUSTER", "GETSLOTMIGRATIONS"]);
-    let fields = moves.as_items().unwrap().first().and_then(Value::as_items).unwrap_or_default();
-    let found = fields.chunks(2).find(|pair| pair[0].as_str() == Some(field));
-    found.map_or(Value::Null, |pair| pair[1].clone())
-}
-
 /// The state in which the newest move ends, with its message.
 #[track_caller]
 fn ending(server: &Server) -> String {
     let state = wait_for("the move ends", || {
-        let state = newest(server, "state").as_str()?.to_owned();
+        let state = server.newest_move("state").as_str()?.to_owned();
         ["success", "failed", "cancelled"].contains(&state.as_str()).then_some(state)
     });
-    format!("{state} {}", newest(server, "message").as_str().unwrap()).trim().into()
+    format!("{state} {}", server.newest_move("message").as_str().unwrap()).trim().into()
 }
 
 fn set_rate(source: &Server, rate: &str) {
@@ -61,7 +53,7 @@ fn fill(source: &Server) {
 fn stall_halfway(source: &Server, target: &Server) {
     set_rate(source, "1");
     start_move(source, target);
-    wait_until("some keys have arrived", || newest(target, "keys_moved").as_int() > Some(0));
+    wait_until("some keys have arrived", || target.newest_move("keys_moved").as_int() > Some(0));
 }
 
 fn size(server: &Server) -> i64 {
