@@ -1,48 +1,68 @@
 //! A bucket in moto, an S3-compatible server, of which each test program starts one.
 
 use std::io::{Read, Write};
-use std::net::{IpAddr, SocketAddr, TcpStream};
+use std::net::{Ipv4Addr, SocketAddr, TcpStream};
 use std::os::unix::process::CommandExt;
 use std::process::{Child, Command, Stdio};
 use std::sync::OnceLock;
 
+use crate::kind::run;
 use crate::{PATIENCE, Ports, needs_tool, wait_within};
 
 static SERVER: OnceLock<Moto> = OnceLock::new();
 
+const RUN: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/clients/run");
+const IMAGE: &str = "slotwise-s3:dev";
+
 struct Moto {
     address: SocketAddr,
-    _ports: Ports,
+    _ports: Option<Ports>,
     /// It ends once its input closes, which happens however this process ends.
     _child: Child,
 }
 
 impl Moto {
-    fn start(ip: IpAddr) -> Moto {
-        let (ports, log) =
-            (Ports::reserve(1), tempfile::NamedTempFile::new().expect("create a log"));
-        let address = SocketAddr::new(ip, ports.first());
-        let mut child = Command::new("sh")
-            .args([
-                "-c",
-                r#"exec 3<&0; { cat <&3; kill 0; } & exec "$0" s3 --host "$1" --port "$2""#,
-            ])
-            .arg(concat!(env!("CARGO_MANIFEST_DIR"), "/clients/run"))
-            .args([ip.to_string(), address.port().to_string()])
-            .env("AWS_EC2_METADATA_DISABLED", "true")
+    fn on_loopback() -> Moto {
+        let ports = Ports::reserve(1);
+        let address = SocketAddr::from((Ipv4Addr::LOCALHOST, ports.first()));
+        let script =
+            r#"exec 3<&0; { cat <&3; kill 0; } & exec "$0" s3 --host 127.0.0.1 --port "$1""#;
+        let mut command = Command::new("sh");
+        command.args(["-c", script, RUN, &address.port().to_string()]);
+        command.env("AWS_EC2_METADATA_DISABLED", "true");
+        Moto { _ports: Some(ports), ..Moto::start(command, address) }
+    }
+
+    /// Pods may have no way to this machine, so it shares the network of one of their hosts.
+    fn on_host(host: &str) -> Moto {
+        run(Command::new(RUN).args(["s3-image", IMAGE]), "").expect("build moto's image");
+        let format = "--format={{.NetworkSettings.Networks.kind.IPAddress}}:5000";
+        let address = run(Command::new("docker").args(["inspect", format, host]), "").unwrap();
+        let mut command = Command::new("docker");
+        command.args([
+            "run",
+            "--rm",
+            "--interactive",
+            &format!("--network=container:{host}"),
+            IMAGE,
+        ]);
+        Moto::start(command, address.trim().parse().expect("the host has an address"))
+    }
+
+    fn start(mut command: Command, address: SocketAddr) -> Moto {
+        let log = tempfile::NamedTempFile::new().expect("create a log");
+        command
             .stdin(Stdio::piped())
             .stdout(Stdio::null())
-            .stderr(log.reopen().expect("open the log"))
-            .process_group(0)
-            .spawn()
-            .expect("start moto");
+            .stderr(log.reopen().expect("open the log"));
+        let mut child = command.process_group(0).spawn().expect("start moto");
         // A first run also installs it.
         wait_within(5 * PATIENCE, "moto listens", || {
             let exit = child.try_wait().expect("poll moto");
             assert!(exit.is_none(), "moto exited: {:?}", std::fs::read_to_string(log.path()));
             TcpStream::connect(address).ok()
         });
-        Moto { address, _ports: ports, _child: child }
+        Moto { address, _ports: None, _child: child }
     }
 }
 
@@ -56,11 +76,19 @@ impl Bucket {
     pub const KEYS: [(&str, &str); 2] =
         [("AWS_ACCESS_KEY_ID", "made-up-key-id"), ("AWS_SECRET_ACCESS_KEY", "made-up-secret")];
 
-    /// `ip` is an address of this machine. Gives `None`, and notes a skip, without Python.
-    pub fn create(name: &'static str, ip: impl Into<IpAddr>) -> Option<Bucket> {
+    /// Gives `None`, and notes a skip, without Python.
+    pub fn create(name: &'static str) -> Option<Bucket> {
+        Bucket::create_in(name, Moto::on_loopback)
+    }
+
+    /// One that pods reach, at the address of this host of kind's.
+    pub fn on_host(name: &'static str, host: &str) -> Option<Bucket> {
+        Bucket::create_in(name, || Moto::on_host(host))
+    }
+
+    fn create_in(name: &'static str, start: impl FnOnce() -> Moto) -> Option<Bucket> {
         needs_tool("python3")?;
-        let bucket =
-            Bucket { name, address: SERVER.get_or_init(|| Moto::start(ip.into())).address };
+        let bucket = Bucket { name, address: SERVER.get_or_init(start).address };
         bucket.request("PUT", "", b"");
         Some(bucket)
     }

@@ -165,7 +165,7 @@ impl Drop for Namespace {
         if thread::panicking() {
             self.save_evidence();
         }
-        let delete = format!("delete namespace {} --ignore-not-found --timeout=5m", self.name);
+        let delete = format!("delete namespace {} --ignore-not-found --wait=false", self.name);
         if let Err(error) = self.try_kubectl(&delete, "") {
             eprintln!("{error}");
         }

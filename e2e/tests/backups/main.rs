@@ -10,7 +10,7 @@ mod retention;
 mod round_trip;
 mod stock;
 
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::SocketAddr;
 use std::process::{Command, Stdio};
 
 use serde_json::Value as Json;
@@ -18,10 +18,6 @@ use slotwise_e2e::{Bucket, Cluster, built};
 
 /// The exit code that tells a Job not to try again.
 const REFUSED: i32 = 3;
-
-fn bucket(name: &'static str) -> Option<Bucket> {
-    Bucket::create(name, Ipv4Addr::LOCALHOST)
-}
 
 fn operator_through(endpoint: SocketAddr, verb: &str, cluster: &Cluster, url: &str) -> Command {
     let mut command = Command::new(built("slotwise-operator"));

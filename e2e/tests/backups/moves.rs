@@ -3,7 +3,7 @@
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread;
 
-use slotwise_e2e::{Server, Value, command, wait_until};
+use slotwise_e2e::{Bucket, Server, Value, command, wait_until};
 
 use crate::content::Content;
 use crate::*;
@@ -35,7 +35,7 @@ fn assert_holds(bucket: &Bucket, path: &str, content: &Content) {
 
 #[test]
 fn each_key_is_backed_up_once_while_its_slot_moves_to_and_fro() {
-    let Some(bucket) = bucket("to-and-fro") else { return };
+    let Some(bucket) = Bucket::create("to-and-fro") else { return };
     let (cluster, content) = filled_cluster();
     let set_rate = |rate| {
         cluster[0].client().ok(&["CONFIG", "SET", "cluster-slot-migration-rate-limit", rate])
@@ -77,7 +77,7 @@ fn each_key_is_backed_up_once_while_its_slot_moves_to_and_fro() {
 
 #[test]
 fn a_slot_that_moves_key_by_key_is_copied_once_it_has_arrived() {
-    let Some(bucket) = bucket("key-by-key") else { return };
+    let Some(bucket) = Bucket::create("key-by-key") else { return };
     let (cluster, content) = filled_cluster();
     let (source, target) = (&cluster[0], &cluster[1]);
     target.client().ok(&["CLUSTER", "SETSLOT", SLOT, "IMPORTING", &source.id()]);

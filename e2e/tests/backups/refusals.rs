@@ -5,7 +5,7 @@ use std::net::{TcpListener, TcpStream};
 use std::sync::mpsc::{Receiver, channel};
 use std::thread;
 
-use slotwise_e2e::{PATIENCE, wait_until};
+use slotwise_e2e::{Bucket, PATIENCE, wait_until};
 
 use crate::content::{Content, add_noise, fill};
 use crate::*;
@@ -33,7 +33,7 @@ fn choke(server: SocketAddr) -> (SocketAddr, Receiver<TcpStream>) {
 
 #[test]
 fn an_upload_that_is_cut_off_is_no_backup_until_it_is_taken_again() {
-    let Some(bucket) = bucket("cut-off") else { return };
+    let Some(bucket) = Bucket::create("cut-off") else { return };
     let (old, new) = (Cluster::with_shards(3).start(), Cluster::with_shards(1).start());
     fill(&old);
     add_noise(&old[0], 2);
@@ -62,7 +62,7 @@ fn an_upload_that_is_cut_off_is_no_backup_until_it_is_taken_again() {
 
 #[test]
 fn a_damaged_backup_is_refused_by_name_before_any_key_is_loaded() {
-    let Some(bucket) = bucket("damaged") else { return };
+    let Some(bucket) = Bucket::create("damaged") else { return };
     let (old, new) = (Cluster::with_shards(2).start(), Cluster::with_shards(1).start());
     let mut router = old.router();
     (0..20).for_each(|n| _ = router.call(&["SET", &format!("key{n}"), "value"]));
@@ -101,7 +101,7 @@ fn a_damaged_backup_is_refused_by_name_before_any_key_is_loaded() {
 
 #[test]
 fn a_backup_overwrites_nothing_and_needs_credentials() {
-    let Some(bucket) = bucket("guards") else { return };
+    let Some(bucket) = Bucket::create("guards") else { return };
     let cluster = Cluster::with_shards(1).start();
     let (summary, files) =
         (backup(&cluster, &bucket, "one").arg("--id=a").succeeds(), bucket.list(""));
@@ -117,7 +117,7 @@ fn a_backup_overwrites_nothing_and_needs_credentials() {
 
 #[test]
 fn a_restore_that_does_not_fit_fails_whatever_the_eviction_policy() {
-    let Some(bucket) = bucket("too-large") else { return };
+    let Some(bucket) = Bucket::create("too-large") else { return };
     let (old, new) = (Cluster::with_shards(1).start(), Cluster::with_shards(1).start());
     let (mut client, value) = (old[0].client(), "v".repeat(50_000));
     (0..60).for_each(|n| client.ok(&["SET", &n.to_string(), &value]));

@@ -6,7 +6,7 @@ use crate::*;
 
 #[test]
 fn retention_keeps_a_schedules_newest_complete_backups_and_everything_else() {
-    let Some(bucket) = bucket("retention") else { return };
+    let Some(bucket) = Bucket::create("retention") else { return };
     let cluster = Cluster::with_shards(1).start();
     let take = |path: &str, flags: &[&str]| {
         backup(&cluster, &bucket, &format!("all/{path}")).args(flags).succeeds()

@@ -3,7 +3,7 @@
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::thread;
 
-use slotwise_e2e::{Server, Value, needs_peer, wait_until};
+use slotwise_e2e::{Bucket, Server, Value, needs_peer, wait_until};
 
 use crate::certificates::Authority;
 use crate::content::{Content, LIVE, add_noise, fill};
@@ -11,7 +11,9 @@ use crate::*;
 
 #[test]
 fn three_shards_under_writes_restore_into_five_and_stock_redis_loads_the_files() {
-    let Some((bucket, stock)) = bucket("round-trip").zip(needs_peer("redis-7.0")) else { return };
+    let Some((bucket, stock)) = Bucket::create("round-trip").zip(needs_peer("redis-7.0")) else {
+        return;
+    };
     let old = Cluster::with_shards(3).replicas(1).start();
     fill(&old);
     // More than one request takes.
@@ -64,7 +66,7 @@ fn three_shards_under_writes_restore_into_five_and_stock_redis_loads_the_files()
 
 #[test]
 fn the_operators_user_is_tried_first_and_a_stranger_is_left_alone() {
-    let Some(bucket) = bucket("logins") else { return };
+    let Some(bucket) = Bucket::create("logins") else { return };
     let cluster = Cluster::with_shards(1).set("cluster-identity", "shop/demo").start();
     let mut admin = cluster[0].client();
     admin.ok(&["CONFIG", "SET", "requirepass", "first"]);
@@ -90,7 +92,7 @@ fn the_operators_user_is_tried_first_and_a_stranger_is_left_alone() {
 
 #[test]
 fn both_ways_work_over_tls() {
-    let (Some(bucket), authority) = (bucket("tls"), Authority::generate()) else { return };
+    let (Some(bucket), authority) = (Bucket::create("tls"), Authority::generate()) else { return };
     let (old, new) = (authority.cluster(1).replicas(1).start(), authority.cluster(2).start());
     add_noise(&old[0], 1);
     backup(&old, &bucket, "one").arg("--tls-dir").arg(authority.path("")).succeeds();

@@ -1,6 +1,6 @@
 //! Restores of RDB files that stock servers wrote.
 
-use slotwise_e2e::{Server, needs_peer};
+use slotwise_e2e::{Bucket, Server, needs_peer};
 
 use crate::content::{Content, fill};
 use crate::*;
@@ -12,7 +12,7 @@ fn saved(server: &Server) -> Vec<u8> {
 
 #[test]
 fn a_file_or_a_folder_of_stock_servers_is_restored_and_a_repeat_changes_nothing() {
-    let Some(bucket) = bucket("stock") else { return };
+    let Some(bucket) = Bucket::create("stock") else { return };
     let Some((redis, valkey)) = needs_peer("redis-8.0").zip(needs_peer("valkey-9")) else { return };
     let old = [redis, valkey].map(|program| Server::of(&program).start());
     fill(&old[..1]);
@@ -31,7 +31,9 @@ fn a_file_or_a_folder_of_stock_servers_is_restored_and_a_repeat_changes_nothing(
 
 #[test]
 fn what_a_cluster_cannot_hold_is_refused_by_name() {
-    let Some((bucket, redis)) = bucket("unfit").zip(needs_peer("redis-7.0")) else { return };
+    let Some((bucket, redis)) = Bucket::create("unfit").zip(needs_peer("redis-7.0")) else {
+        return;
+    };
     let (old, new) = (Server::of(&redis).start(), Cluster::with_shards(1).start());
     let mut client = old.client();
     client.ok(&["SET", "fine", "1"]);

@@ -1,18 +1,7 @@
-//! Backups and restores through Jobs, to an S3-compatible server on the machine that runs kind.
+//! Backups and restores through Jobs, to an S3-compatible server on kind's control plane.
 
-use std::net::IpAddr;
-use std::process::Command;
-
-use slotwise_e2e::kind::{Demo, Namespace, PATIENCE, manifest, run};
+use slotwise_e2e::kind::{Demo, Namespace, PATIENCE, manifest};
 use slotwise_e2e::{Bucket, wait_within};
-
-/// This machine's address on the network of kind's hosts.
-fn gateway(namespace: &Namespace) -> IpAddr {
-    let host = namespace.field("nodes", ".items[0].metadata.name");
-    let format = "{{.NetworkSettings.Networks.kind.Gateway}}";
-    let address = run(Command::new("docker").args(["inspect", "--format", format, &host]), "");
-    address.unwrap().trim().parse().unwrap()
-}
 
 fn give_keys(namespace: &Namespace) {
     let keys = Bucket::KEYS.map(|(name, value)| format!("--from-literal={name}={value}"));
@@ -52,7 +41,9 @@ fn next_scheduled(demo: &Demo) -> String {
 #[test]
 fn a_cluster_is_backed_up_on_request_and_on_schedule_and_a_new_one_starts_from_that() {
     let Some(namespace) = Namespace::create("backed-up") else { return };
-    let Some(bucket) = Bucket::create("backups", gateway(&namespace)) else { return };
+    let host = namespace
+        .field("nodes --selector node-role.kubernetes.io/control-plane", ".items[0].metadata.name");
+    let Some(bucket) = Bucket::on_host("backups", &host) else { return };
     let location = |url: &str| {
         format!("{{url: '{url}', secretName: storage, endpoint: 'http://{}'}}", bucket.address())
     };
