@@ -29,6 +29,16 @@ pub struct Login {
     pub password: Vec<u8>,
 }
 
+impl Login {
+    pub const OPERATOR: &str = "slotwise-operator";
+}
+
+/// The password as a node reads it from its file, without the line ending that editors add.
+pub fn trim_password(mut content: Vec<u8>) -> Vec<u8> {
+    while content.pop_if(|last| matches!(last, b'\r' | b'\n')).is_some() {}
+    content
+}
+
 pub trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
 
 impl<S: AsyncRead + AsyncWrite + Send + Unpin> Stream for S {}

@@ -1,6 +1,7 @@
 //! The operator's command line.
 
 mod backup;
+mod checksum;
 mod cluster;
 mod connection;
 mod directives;

@@ -2,7 +2,6 @@
 
 use anyhow::{Context, Result};
 use chrono::{SecondsFormat, Utc};
-use ring::digest;
 use serde::{Deserialize, Serialize};
 use slotwise_slot::SlotSet;
 
@@ -110,20 +109,4 @@ impl Manifest {
 /// In a form that sorts as text.
 pub fn now() -> String {
     Utc::now().to_rfc3339_opts(SecondsFormat::Millis, true)
-}
-
-pub struct Checksum(digest::Context);
-
-impl Checksum {
-    pub fn new() -> Checksum {
-        Checksum(digest::Context::new(&digest::SHA256))
-    }
-
-    pub fn add(&mut self, bytes: &[u8]) {
-        self.0.update(bytes);
-    }
-
-    pub fn finish(self) -> String {
-        self.0.finish().as_ref().iter().map(|byte| format!("{byte:02x}")).collect()
-    }
 }

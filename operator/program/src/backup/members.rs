@@ -12,8 +12,9 @@ use tokio::net::lookup_host;
 use tokio::time::error::Elapsed;
 use tokio::time::sleep;
 
-use crate::connection::{Access, Connection, Login};
+use crate::connection::{Access, Connection, Login, trim_password};
 use crate::node::field;
+use crate::resource::User;
 
 const ADMISSION: Duration = Duration::from_secs(10);
 
@@ -58,12 +59,10 @@ impl Members {
         let operator = options.operator_password_file.as_ref().filter(|path| path.exists());
         let mut access = Access::default();
         for (user, path) in
-            [("slotwise-operator", operator), ("default", options.password_file.as_ref())]
+            [(Login::OPERATOR, operator), (User::DEFAULT, options.password_file.as_ref())]
         {
             let Some(path) = path else { continue };
-            let mut password = read(path)?;
-            while password.pop_if(|last| matches!(last, b'\r' | b'\n')).is_some() {}
-            access.logins.push(Login { user, password });
+            access.logins.push(Login { user, password: trim_password(read(path)?) });
         }
         if let Some(folder) = &options.tls_dir {
             let [authorities, certificate, key] =

@@ -6,10 +6,11 @@ use anyhow::{Context, Result};
 use futures_util::TryStreamExt;
 use slotwise_rdb::{self as rdb, Cause, KeyInfo, Reader, Record, Value};
 
-use super::manifest::{Checksum, MANIFEST, Manifest, START};
+use super::manifest::{MANIFEST, Manifest, START};
 use super::pipe::{self, Incoming};
 use super::store::Folder;
 use super::{ACTIVE_TIMES, PART_OF_BACKUP, Refusal, refuse};
+use crate::checksum::Checksum;
 
 /// `redis-cli --rdb -` leaves the mark that ended the transfer.
 const MARK_LENGTH: u64 = 40;

@@ -10,12 +10,13 @@ use slotwise_rdb::{self as rdb, Reader, Record, Version, Writer};
 use slotwise_slot::{Slot, SlotSet};
 use tokio::sync::mpsc;
 
-use super::manifest::{self, Checksum, FORMAT_VERSION, MANIFEST, Manifest, Part, START, Start};
+use super::manifest::{self, FORMAT_VERSION, MANIFEST, Manifest, Part, START, Start};
 use super::members::{Members, Shard, name};
 use super::pipe::{self, Incoming, Outgoing};
 use super::snapshot::Snapshot;
 use super::store::Folder;
 use super::{ACTIVE_TIMES, Ends, PART_OF_BACKUP, describe, refuse, retention};
+use crate::checksum::Checksum;
 use crate::node::random_token;
 
 const SHARDS_AT_ONCE: usize = 4;

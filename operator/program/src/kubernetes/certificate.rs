@@ -30,7 +30,7 @@ pub async fn keep(objects: &Objects<'_>, name: String, now: u64) -> Result<Secre
     let found = objects.get::<Secret>(&name).await?;
     if let Some(found) = &found {
         ensure!(
-            owner.owns(&found.metadata) || objects.adopt_if_orphaned(found).await?,
+            objects.owns_or_adopts(found).await?,
             "the Secret {name} belongs to something else; to use it, name it in spec.tls.secretName"
         );
         let due = found.annotations().get(RENEW_AFTER).and_then(|time| time.parse().ok());

@@ -13,6 +13,7 @@ use slotwise_planner::{MemberId, Phase, Verdict};
 
 use super::objects::Objects;
 use super::{certificate, secret};
+use crate::checksum::Checksum;
 use crate::cluster::Cluster;
 use crate::connection::{Access, Login};
 use crate::node::Held;
@@ -45,7 +46,7 @@ impl Credentials {
         let mut credentials = Credentials::default();
         let owner = &objects.owner;
         for (user, name, key) in [
-            (file::OPERATOR, owner.internal_name(), OPERATOR_PASSWORD),
+            (Login::OPERATOR, owner.internal_name(), OPERATOR_PASSWORD),
             (User::DEFAULT, owner.secret_name(), secret::KEY),
         ] {
             if let Some(secret) = objects.get::<Secret>(&name).await? {
@@ -94,7 +95,7 @@ impl Credentials {
             internal = objects.replace(&internal).await?;
         }
         credentials.access.logins = vec![
-            Login { user: file::OPERATOR, password: keyring.operator.clone().into() },
+            Login { user: Login::OPERATOR, password: keyring.operator.clone().into() },
             Login { user: User::DEFAULT, password },
         ];
         if keyring.stage == Stage::Shared {
@@ -213,7 +214,7 @@ impl Credentials {
 
 /// As nodes show it in INFO.
 fn digest(bytes: &[u8]) -> String {
-    file::sha256(bytes)[..16].into()
+    Checksum::of(bytes)[..16].into()
 }
 
 /// A Secret that the user made beforehand is used as it is.

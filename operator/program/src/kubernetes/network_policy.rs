@@ -7,11 +7,8 @@ use serde_json::{Value, json};
 
 use super::objects::Objects;
 use super::owner::{CLIENT_LABEL, Owner};
-use super::pod::{BUS_PORT, CLIENT_PORT, HTTP_PORT, fingerprint};
+use super::pod::{BUS_PORT, CLIENT_PORT, HTTP_PORT, REVISION, fingerprint};
 use crate::cluster::Cluster;
-
-/// The API server fills in defaults, so a policy is compared by what it was made from.
-const REVISION: &str = "slotwise.dev/revision";
 
 pub async fn keep(objects: &Objects<'_>, cluster: &Cluster) -> Result<()> {
     let owner = &objects.owner;
@@ -23,6 +20,7 @@ pub async fn keep(objects: &Objects<'_>, cluster: &Cluster) -> Result<()> {
         };
     };
     let spec = spec(owner, objects.operator.client.default_namespace(), wanted.clients.as_deref());
+    // The API server fills in defaults, so a policy is compared by what it was made from.
     let revision = fingerprint(&spec);
     let mut policy = NetworkPolicy {
         metadata: owner.metadata(owner.name.clone()),
@@ -31,7 +29,7 @@ pub async fn keep(objects: &Objects<'_>, cluster: &Cluster) -> Result<()> {
     policy.annotations_mut().insert(REVISION.into(), revision.clone());
     let Some(found) = found else { return objects.create(&policy).await.map(drop) };
     ensure!(
-        owner.owns(&found.metadata) || objects.adopt_if_orphaned(&found).await?,
+        objects.owns_or_adopts(&found).await?,
         "the NetworkPolicy {} belongs to something else",
         owner.name
     );

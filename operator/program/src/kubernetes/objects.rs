@@ -83,6 +83,10 @@ impl Objects<'_> {
             .collect())
     }
 
+    pub async fn owns_or_adopts<K: Object>(&self, object: &K) -> Result<bool> {
+        Ok(self.owner.owns(object.meta()) || self.adopt_if_orphaned(object).await?)
+    }
+
     /// Takes back what `kubectl delete --cascade=orphan` left behind.
     pub async fn adopt_if_orphaned<K: Object>(&self, object: &K) -> Result<bool> {
         let is_orphan = object.owner_references().is_empty()

@@ -74,8 +74,7 @@ impl<'a> Kubernetes<'a> {
                 None => self.objects.create(&wanted).await?,
             };
             ensure!(
-                self.owner.owns(&service.metadata)
-                    || self.objects.adopt_if_orphaned(&service).await?,
+                self.objects.owns_or_adopts(&service).await?,
                 "the Service {name} belongs to something else; remove it, or give the cluster another name"
             );
         }
@@ -123,10 +122,7 @@ impl<'a> Kubernetes<'a> {
         let least = |one: &PodDisruptionBudget| one.spec.as_ref()?.min_available.clone();
         match self.objects.get::<PodDisruptionBudget>(&self.owner.name).await? {
             None if cluster.has_budget => self.objects.create(&wanted).await.map(drop),
-            Some(found)
-                if self.owner.owns(&found.metadata)
-                    || self.objects.adopt_if_orphaned(&found).await? =>
-            {
+            Some(found) if self.objects.owns_or_adopts(&found).await? => {
                 if !cluster.has_budget {
                     return self.objects.delete(&found).await;
                 }

@@ -25,8 +25,8 @@ const DATA_FOLDER: &str = "/data";
 const SECRET_FOLDER: &str = "/etc/slotwise/auth";
 const INTERNAL_FOLDER: &str = "/etc/slotwise/internal";
 const TLS_FOLDER: &str = "/etc/slotwise/tls";
-const NONROOT: u32 = 65532;
-const REVISION: &str = "slotwise.dev/revision";
+pub const NONROOT: u32 = 65532;
+pub const REVISION: &str = "slotwise.dev/revision";
 const HOST_TOPOLOGY: &str = "kubernetes.io/hostname";
 /// Kubernetes copies this label from a host to its pods.
 pub const ZONE_TOPOLOGY: &str = "topology.kubernetes.io/zone";

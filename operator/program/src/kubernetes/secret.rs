@@ -6,6 +6,7 @@ use k8s_openapi::api::core::v1::Secret;
 use kube::ResourceExt;
 
 use super::owner::Owner;
+use crate::connection::trim_password;
 use crate::node::random_token;
 
 pub const KEY: &str = "password";
@@ -29,9 +30,6 @@ pub fn set(secret: &mut Secret, key: &str, value: impl Into<Vec<u8>>) {
     secret.data.get_or_insert_default().insert(key.into(), ByteString(value.into()));
 }
 
-/// The password as a node reads it from its file, without the line ending that editors add.
 pub fn password(secret: &Secret, key: &str) -> Result<Vec<u8>> {
-    let mut password = value(secret, key)?.to_vec();
-    while password.pop_if(|last| matches!(last, b'\r' | b'\n')).is_some() {}
-    Ok(password)
+    Ok(trim_password(value(secret, key)?.to_vec()))
 }

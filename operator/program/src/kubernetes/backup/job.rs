@@ -15,7 +15,7 @@ use crate::cluster::Cluster;
 use crate::kubernetes::credentials::OPERATOR_PASSWORD;
 use crate::kubernetes::owner::{CLIENT_LABEL, Owner};
 use crate::kubernetes::platform::brief;
-use crate::kubernetes::pod::CLIENT_PORT;
+use crate::kubernetes::pod::{CLIENT_PORT, NONROOT};
 use crate::kubernetes::{Operator, Options, secret};
 use crate::reconcile::Transfer;
 use crate::resource::{Location, Quantity};
@@ -23,7 +23,6 @@ use crate::resource::{Location, Quantity};
 const LOCATION: &str = "slotwise.dev/location";
 const CONTAINER: &str = "transfer";
 const SECRETS: &str = "/etc/slotwise";
-const NONROOT: u32 = 65532;
 /// A Job holds its buffers and one value, which fitted in a member.
 const BUFFERS: f64 = (256 << 20) as f64;
 /// It has to fit in an Event.

@@ -6,11 +6,12 @@ use anyhow::Result;
 use serde::{Deserialize, Serialize};
 use slotwise_resp::words::quote;
 
+use crate::checksum::Checksum;
 use crate::cluster::Cluster;
+use crate::connection::Login;
 use crate::node::random_token;
 use crate::resource::User;
 
-pub const OPERATOR: &str = "slotwise-operator";
 const REPLICATION: &str = "slotwise-replication";
 /// The rule for a user that needs no password.
 pub const OPEN: &str = "nopass";
@@ -46,14 +47,9 @@ pub struct Keyring {
     passwords: BTreeMap<String, BTreeMap<String, Option<u64>>>,
 }
 
-pub fn sha256(bytes: &[u8]) -> String {
-    let digest = ring::digest::digest(&ring::digest::SHA256, bytes);
-    digest.as_ref().iter().map(|byte| format!("{byte:02x}")).collect()
-}
-
 /// The rule that admits this password.
 pub fn hashed(password: &[u8]) -> String {
-    format!("#{}", sha256(password))
+    format!("#{}", Checksum::of(password))
 }
 
 impl Keyring {
@@ -85,7 +81,7 @@ impl Keyring {
             let words: Vec<String> = words.map(|word| quote(word.as_bytes())).collect();
             format!("user {}\n", words.join(" "))
         };
-        let mut file = user(OPERATOR, vec![&hashed(self.operator.as_bytes())], EVERYTHING);
+        let mut file = user(Login::OPERATOR, vec![&hashed(self.operator.as_bytes())], EVERYTHING);
         file += &user(REPLICATION, vec![&hashed(self.replication.as_bytes())], COPYING);
         for (name, passwords) in &self.passwords {
             let declared = cluster.users.iter().find(|user| user.name == *name);
@@ -140,7 +136,7 @@ mod tests {
         let file = keyring.file(&cluster(spec).unwrap(), b"x\nuser eve on");
         let settings = Settings::from_text("the file", file.as_bytes()).unwrap();
         let names: Vec<&str> = settings.user.iter().map(|words| &words[0][..]).collect();
-        assert_eq!(names, [OPERATOR, REPLICATION, "ann"]);
+        assert_eq!(names, [Login::OPERATOR, REPLICATION, "ann"]);
         assert_eq!(settings.masterauth, "x\nuser eve on");
     }
 
