@@ -21,7 +21,8 @@ pub fn build(owner: &Owner) -> Result<Secret> {
 
 pub fn value<'a>(secret: &'a Secret, key: &str) -> Result<&'a [u8]> {
     let bytes = secret.data.as_ref().and_then(|data| data.get(key)).map(|bytes| &bytes.0[..]);
-    bytes.filter(|bytes| !bytes.trim_ascii().is_empty()).with_context(|| {
+    let is_blank = |bytes: &[u8]| trim_password(bytes.to_vec()).is_empty();
+    bytes.filter(|bytes| !is_blank(bytes)).with_context(|| {
         format!("the Secret {} has nothing under the key '{key}'", secret.name_any())
     })
 }
@@ -32,4 +33,20 @@ pub fn set(secret: &mut Secret, key: &str, value: impl Into<Vec<u8>>) {
 
 pub fn password(secret: &Secret, key: &str) -> Result<Vec<u8>> {
     Ok(trim_password(value(secret, key)?.to_vec()))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_the_line_ending_is_no_part_of_a_password() {
+        let read = |text: &str| {
+            let mut secret = Secret::default();
+            set(&mut secret, KEY, text);
+            password(&secret, KEY).ok()
+        };
+        assert_eq!(read("  \r\n"), Some(b"  ".to_vec()));
+        assert_eq!(read("\n"), None);
+    }
 }
