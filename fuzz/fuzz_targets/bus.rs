@@ -5,7 +5,7 @@
 use std::net::Ipv4Addr;
 
 use libfuzzer_sys::fuzz_target;
-use slotwise_cluster::wire::{HEADER_LENGTH, Message, frame_length};
+use slotwise_cluster::wire::{Expander, HEADER_LENGTH, Message};
 use slotwise_cluster::{Action, Address, Cluster, Config, Host, Random, Time, nodes_conf};
 
 /// The fuzzer chooses a frame's fields. A valid header of 2,256 bytes is beyond its luck.
@@ -13,7 +13,7 @@ type Draft = (u8, [u8; 12], Vec<u8>);
 
 fuzz_target!(|input: (Vec<u8>, Vec<Draft>)| {
     let (raw, drafts) = input;
-    let _ = (frame_length(&raw), Message::decode(&raw));
+    let _ = (Expander::default().next_frame(&mut &raw[..]), Message::decode(&raw));
 
     let [a, b, c] = ["a", "b", "c"].map(|letter| letter.repeat(40));
     let saved = format!(

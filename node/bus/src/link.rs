@@ -3,8 +3,9 @@
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use slotwise_cluster::wire::{Message, frame_length};
+use slotwise_cluster::wire::{Compactor, Expander, Message};
 use slotwise_cluster::{Closure, LinkId};
 use slotwise_tls::Stream;
 use tokio::io::{AsyncReadExt, AsyncWriteExt, ReadHalf, WriteHalf};
@@ -99,10 +100,11 @@ async fn converse(
     let (reader, writer) = tokio::io::split(stream);
     let (proven, keys) = proof.unzip();
     let (sending, receiving) = keys.map(|keys| (keys.sending, keys.receiving)).unzip();
+    let peer_reads_compact = AtomicBool::new(false);
     let traffic = async {
         tokio::select! {
-            result = read(driver, link, reader, receiving, read_ahead) => result,
-            result = write(queue, writer, sending) => result,
+            result = read(driver, link, reader, receiving, read_ahead, &peer_reads_compact) => result,
+            result = write(queue, writer, sending, &peer_reads_compact) => result,
         }
     };
     tokio::select! {
@@ -119,7 +121,9 @@ async fn read(
     mut socket: ReadHalf<Stream>,
     mut signed: Option<Direction>,
     mut buffer: Vec<u8>,
+    peer_reads_compact: &AtomicBool,
 ) -> io::Result<()> {
+    let mut expander = Expander::default();
     loop {
         buffer.reserve(READ_SIZE);
         if let Some(signed) = &mut signed {
@@ -128,11 +132,13 @@ async fn read(
             return Ok(());
         }
         let mut rest = buffer.as_slice();
-        while let Some(length) = frame_length(rest).map_err(io::Error::other)?
-            && let Some(frame) = rest.split_off(..length)
-        {
-            match Message::decode(frame) {
-                Ok(message) => driver.receive(link, message).await,
+        while let Some(frame) = expander.next_frame(&mut rest).map_err(io::Error::other)? {
+            match Message::decode(&frame) {
+                Ok(message) => {
+                    let mark = message.header.mark.unwrap_or_default();
+                    peer_reads_compact.store(mark.reads_compact, Relaxed);
+                    driver.receive(link, message).await;
+                }
                 Err(fault) => debug!("Dropping a message from the cluster bus: {fault}"),
             }
         }
@@ -149,9 +155,13 @@ async fn write(
     queue: &Queue,
     mut socket: WriteHalf<Stream>,
     mut signed: Option<Direction>,
+    peer_reads_compact: &AtomicBool,
 ) -> io::Result<()> {
+    let mut compactor = Compactor::default();
     loop {
-        let batch = queue.next_batch().await;
+        let frames = queue.next_batch().await;
+        let compacts = peer_reads_compact.load(Relaxed);
+        let batch = if compacts { compactor.compact(&frames) } else { frames[..].into() };
         if let Some(signed) = &mut signed {
             for record in batch.chunks(RECORD) {
                 signed.write(&mut socket, record).await?;

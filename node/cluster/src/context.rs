@@ -90,6 +90,7 @@ impl Context {
             linked: replica && self.replication.is_linked(),
             loading: self.stance.loading,
             leaving: self.stance.leaving,
+            reads_compact: true,
         }
     }
 

@@ -19,6 +19,8 @@ pub enum BadFrame {
     Signature,
     #[error("it gives an impossible length of {0} bytes")]
     Length(usize),
+    #[error("its compact heartbeat does not fit those before it")]
+    Patch,
 }
 
 /// One message cannot be used. The next may be.
@@ -87,7 +89,7 @@ struct Shape {
     extensions: u16,
 }
 
-struct Reader<'a>(&'a [u8]);
+pub(super) struct Reader<'a>(pub &'a [u8]);
 
 impl<'a> Reader<'a> {
     fn header(&mut self) -> Result<(Header, Shape), BadMessage> {
@@ -128,13 +130,14 @@ impl<'a> Reader<'a> {
 
     fn mark(&mut self) -> Result<Option<Mark>, BadMessage> {
         self.take(RESERVED_FRONT)?;
-        let (magic, identity, &[bits, _]) = (self.array()?, self.u64()?, self.array()?);
+        let (magic, identity, &[bits, abilities]) = (self.array()?, self.u64()?, self.array()?);
         Ok((magic == MAGIC).then(|| Mark {
             identity: NonZeroU64::new(identity).map(Identity),
             has_copy: bits & 1 != 0,
             linked: bits & 2 != 0,
             loading: bits & 4 != 0,
             leaving: bits & 8 != 0,
+            reads_compact: abilities & 1 != 0,
         }))
     }
 
@@ -191,7 +194,7 @@ impl<'a> Reader<'a> {
         Ok(Arc::new(SlotSet::from_bitmap(self.array()?)))
     }
 
-    fn u16(&mut self) -> Result<u16, BadMessage> {
+    pub fn u16(&mut self) -> Result<u16, BadMessage> {
         Ok(u16::from_be_bytes(*self.array()?))
     }
 
@@ -203,11 +206,11 @@ impl<'a> Reader<'a> {
         Ok(u64::from_be_bytes(*self.array()?))
     }
 
-    fn array<const N: usize>(&mut self) -> Result<&'a [u8; N], BadMessage> {
+    pub fn array<const N: usize>(&mut self) -> Result<&'a [u8; N], BadMessage> {
         self.take(N)?.first_chunk().ok_or(BadMessage::Length)
     }
 
-    fn take(&mut self, length: usize) -> Result<&'a [u8], BadMessage> {
+    pub fn take(&mut self, length: usize) -> Result<&'a [u8], BadMessage> {
         self.0.split_off(..length).ok_or(BadMessage::Length)
     }
 }

@@ -64,7 +64,8 @@ fn header(out: &mut Vec<u8>, header: &Header, kind: Kind, gossip: usize, extensi
         Some(mark) => {
             out.extend(MAGIC);
             out.extend(mark.identity.map_or(0, |identity| identity.0.get()).to_be_bytes());
-            out.extend([bits([mark.has_copy, mark.linked, mark.loading, mark.leaving]), 0]);
+            out.push(bits([mark.has_copy, mark.linked, mark.loading, mark.leaving]));
+            out.push(bits([mark.reads_compact]));
         }
         None => out.extend([0; 30 - RESERVED_FRONT]),
     }

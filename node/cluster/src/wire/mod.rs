@@ -1,5 +1,6 @@
 //! The messages of the cluster bus, and their bytes.
 
+mod compact;
 mod decode;
 mod encode;
 #[cfg(test)]
@@ -9,6 +10,7 @@ use std::sync::Arc;
 
 use slotwise_slot::SlotSet;
 
+pub use compact::{Compactor, Expander};
 pub use decode::{BadFrame, BadMessage, frame_length};
 
 use crate::{Address, Epoch, Identity, NodeId, ShardId};
@@ -69,6 +71,8 @@ pub struct Mark {
     pub loading: bool,
     /// It is shutting down.
     pub leaving: bool,
+    /// It reads what a [`Compactor`] writes.
+    pub reads_compact: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

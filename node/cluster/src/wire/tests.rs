@@ -27,10 +27,11 @@ prop_compose! {
 prop_compose! {
     fn header()(
         sender in id(), address in address(), primary in option::of(id()), slots in slots(),
-        flags: u16, numbers: [u64; 3], bits: [bool; 8], name in "[a-z]{0,2}",
+        flags: u16, numbers: [u64; 3], bits: [bool; 8], reads_compact: bool, name in "[a-z]{0,2}",
     ) -> Header {
         let [cluster_down, paused, manual, marked, has_copy, linked, loading, leaving] = bits;
-        let mark = Mark { identity: Identity::of(&name), has_copy, linked, loading, leaving };
+        let identity = Identity::of(&name);
+        let mark = Mark { identity, has_copy, linked, loading, leaving, reads_compact };
         Header {
             sender, address, primary, slots, cluster_down, paused, manual,
             flags: NodeFlags(flags),
@@ -119,6 +120,58 @@ proptest! {
             prop_assert_eq!(Message::decode(&read.encode()), Ok(read));
         }
     }
+
+    #[test]
+    fn compact_frames_expand_to_the_same_bytes_however_they_arrive(
+        messages in vec(message(), 1..6), order in vec(any::<prop::sample::Index>(), 1..20),
+        piece in 1..3000usize,
+    ) {
+        let frames: Vec<_> = order.iter().map(|index| index.get(&messages).encode()).collect();
+        let mut compactor = Compactor::default();
+        let sent = frames.chunks(3).flat_map(|batch| compactor.compact(&batch.concat()).to_vec());
+        prop_assert_eq!(expand_in_pieces(&sent.collect::<Vec<_>>(), piece), Ok(frames));
+    }
+
+    #[test]
+    fn a_damaged_compact_frame_gives_an_error_or_a_whole_frame(
+        header in header(), heartbeat in heartbeat(), damage: (prop::sample::Index, u8),
+    ) {
+        let frame = Message { header, body: Body::Ping(heartbeat) }.encode();
+        let mut sent = Compactor::default().compact(&frame).to_vec();
+        *damage.0.get_mut(&mut sent) = damage.1;
+        for frame in expand_in_pieces(&sent, 99).unwrap_or_default() {
+            prop_assert_eq!(frame_length(&frame), Ok(Some(frame.len())));
+        }
+    }
+
+    #[test]
+    fn gossip_is_short_once_heard_and_whole_when_there_is_too_much_to_remember(
+        header in header(), members in vec(gossip(), 400),
+    ) {
+        let ping = |gossip: &[Gossip]| {
+            let heartbeat = Heartbeat { gossip: gossip.into(), ..Heartbeat::default() };
+            Message { header: header.clone(), body: Body::Ping(heartbeat) }.encode()
+        };
+        let rounds = [members[..60].chunks(6), members[..60].chunks(6), members.chunks(16)];
+        let lists = rounds.into_iter().flatten().chain([&members[..200], &members, &members[..6]]);
+        let (frames, mut compactor) = (Vec::from_iter(lists.map(ping)), Compactor::default());
+        let sent: Vec<_> = frames.iter().map(|frame| compactor.compact(frame)).collect();
+        prop_assert!(sent[10..20].iter().all(|frame| frame.len() < 20));
+        prop_assert_eq!(&expand_in_pieces(&sent.concat(), 5000).unwrap(), &frames);
+    }
+}
+
+fn expand_in_pieces(bytes: &[u8], piece: usize) -> Result<Vec<Vec<u8>>, BadFrame> {
+    let (mut expander, mut buffer, mut frames) = (Expander::default(), Vec::new(), Vec::new());
+    for piece in bytes.chunks(piece) {
+        buffer.extend(piece);
+        let mut rest = &buffer[..];
+        while let Some(frame) = expander.next_frame(&mut rest)? {
+            frames.push(frame.into_owned());
+        }
+        buffer = rest.to_vec();
+    }
+    Ok(frames)
 }
 
 #[test]
