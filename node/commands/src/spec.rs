@@ -15,7 +15,8 @@ pub struct Family<H: 'static> {
 ///
 /// - The name of a subcommand is `command|subcommand`.
 /// - The arity counts the name. A negative one is a minimum.
-/// - The words are flags, `@categories` beyond those that the flags imply, and `!tips`.
+/// - The words are flags, `@categories` beyond those that the flags imply, `!tips`, and `^2` for
+///   the position of a member that it looks up.
 /// - The keys are in the notation of [`KeySpec::parse`], with `;` between two.
 pub struct Row<H>(
     pub &'static str,
@@ -100,6 +101,8 @@ pub struct Spec {
     pub keys: Vec<KeySpec>,
     /// The position of the only key, for the many commands that have just one.
     pub only_key: Option<usize>,
+    /// The position of a field or member that is worth prefetching. A negative one is from the end.
+    pub member: Option<isize>,
 }
 
 impl Spec {
@@ -109,11 +112,12 @@ impl Spec {
         group: &'static str,
         &Row(name, arity, words, keys, summary, _): &Row<H>,
     ) -> Spec {
-        let (mut flags, mut categories, mut tips) =
-            (Flags::empty(), Categories::empty(), Vec::new());
+        let (mut flags, mut categories, mut tips, mut member) =
+            (Flags::empty(), Categories::empty(), Vec::new(), None);
         for word in words.split_whitespace() {
             match word.split_at(1) {
                 ("!", tip) => tips.push(tip),
+                ("^", position) => member = Some(position.parse().expect(word)),
                 ("@", category) => {
                     categories |= Categories::from_name(&category.to_uppercase()).expect(word)
                 }
@@ -129,7 +133,7 @@ impl Spec {
             _ => None,
         };
         categories |= implied_categories(flags, categories);
-        Spec { name, group, summary, arity, flags, categories, tips, keys, only_key }
+        Spec { name, group, summary, arity, flags, categories, tips, keys, only_key, member }
     }
 
     #[inline]

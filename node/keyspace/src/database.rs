@@ -4,11 +4,13 @@ use std::sync::Arc;
 
 use slotwise_slot::{Slot, SlotSet};
 
-use crate::entry::{Entry, Kind, Millis, prefetch};
+use crate::entry::{Entry, Kind, Millis};
 use crate::key::{Key, Place};
+use crate::prefetch::prefetch;
 use crate::reclaim;
 use crate::snapshot::{Batch, Walk, Walks};
 use crate::table::{CURSOR_BITS, Table};
+use crate::value::{Large, Members};
 
 #[derive(Default)]
 pub(crate) struct Partition {
@@ -231,7 +233,7 @@ impl Database {
     /// Visits about `count` entries from a cursor on, and returns the next cursor, or 0 at the
     /// end. A walk from 0 to 0 meets every entry that was there all along.
     pub fn scan<'a>(&'a self, cursor: u64, count: usize, visit: impl FnMut(&'a Entry)) -> u64 {
-        self.scan_where(cursor, count, |partition| partition.table.len() > 0, visit)
+        self.scan_where(cursor, count, |partition| partition.table.len() > 0, |_| true, visit)
     }
 
     /// Like `scan`, but visits only entries with a deadline, and skips slots without any.
@@ -239,14 +241,15 @@ impl Database {
         &'a self,
         cursor: u64,
         count: usize,
-        mut visit: impl FnMut(&'a Entry),
+        visit: impl FnMut(&'a Entry),
     ) -> u64 {
-        let visit_volatile = |entry: &'a Entry| {
-            if entry.is_volatile() {
-                visit(entry);
-            }
-        };
-        self.scan_where(cursor, count, |partition| partition.volatile > 0, visit_volatile)
+        self.scan_where(
+            cursor,
+            count,
+            |partition| partition.volatile > 0,
+            Entry::is_volatile,
+            visit,
+        )
     }
 
     /// Like `scan`, within one slot.
@@ -257,6 +260,7 @@ impl Database {
         count: usize,
     ) -> (impl Iterator<Item = &Entry>, u64) {
         let (words, next) = self.partitions[slot.index()].table.scan(cursor, count);
+        words.iter().flatten().for_each(Entry::prefetch);
         (words.iter().flatten(), next)
     }
 
@@ -264,19 +268,22 @@ impl Database {
         &'a self,
         cursor: u64,
         mut count: usize,
-        wanted: impl Fn(&Partition) -> bool,
+        has_any: impl Fn(&Partition) -> bool,
+        wanted: impl Fn(&Entry) -> bool,
         mut visit: impl FnMut(&'a Entry),
     ) -> u64 {
         let (mut index, mut inner) = split_cursor(cursor);
         while let Some(partition) = self.partitions.get(index) {
-            if partition.hidden || !wanted(partition) {
+            if partition.hidden || !has_any(partition) {
                 inner = 0;
             } else if count == 0 {
                 return join_cursor(index, inner);
             } else {
                 let (words, next) = partition.table.scan(inner, count);
-                let visited = words.iter().flatten().map(&mut visit).count();
-                (count, inner) = (count.saturating_sub(visited.max(1)), next);
+                let entries = words.iter().flatten();
+                entries.clone().filter(|entry| wanted(entry)).for_each(Entry::prefetch);
+                entries.clone().filter(|entry| wanted(entry)).for_each(&mut visit);
+                (count, inner) = (count.saturating_sub(entries.count().max(1)), next);
             }
             index += usize::from(inner == 0);
         }
@@ -325,14 +332,29 @@ impl Database {
         }
     }
 
-    /// Brings what a batch of lookups will need into the cache. Each round of loads runs side by
-    /// side, where the lookups would wait for them one after another.
+    /// Moves one segment's entries to new allocations, shows each to `visit`, and returns the next
+    /// cursor, or 0 at the end. Nothing changes that a client or a snapshot could see.
+    pub(crate) fn repack(&mut self, cursor: u64, mut visit: impl FnMut(&Entry)) -> u64 {
+        let (index, inner) = split_cursor(cursor);
+        let inner = self.partitions[index].table.repack(inner, |entry| {
+            visit(entry);
+            entry.clone()
+        });
+        join_cursor((index + usize::from(inner == 0)) % self.partitions.len(), inner)
+    }
+
+    /// Brings the entries that a batch of lookups will need into the cache.
     #[inline]
     pub fn prefetch(&self, places: impl Iterator<Item = Place> + Clone) {
-        let table = |place: Place| &self.partitions[place.slot.index()].table;
-        places.clone().for_each(|place| prefetch(table(place)));
-        places.clone().for_each(|place| table(place).prefetch_word(place.hash));
-        places.for_each(|place| table(place).prefetch_entry(place.hash));
+        let lookups = places.map(|place| (&self.partitions[place.slot.index()].table, place.hash));
+        lookups.clone().for_each(|(table, _)| prefetch(table));
+        Table::prefetch(lookups);
+    }
+
+    /// The same for members of the large hashes, sets and sorted sets under some keys.
+    pub fn prefetch_members<'a>(&self, wanted: impl Iterator<Item = (Key<'a>, &'a [u8])>) {
+        let members = |key| self.get(key)?.as_large().and_then(Large::members);
+        Members::prefetch(wanted.filter_map(|(key, name)| Some((members(key)?, name))));
     }
 }
 

@@ -106,6 +106,10 @@ impl Keyspace {
         self.walks(cursor).filter_map(|walk| walk.gathered.take()).for_each(crate::reclaim::later);
     }
 
+    pub fn has_open_snapshot(&self) -> bool {
+        self.databases[0].walks.0.iter().any(Option::is_some)
+    }
+
     /// The bytes that writers have handed to snapshots and that `advance` has not yet returned.
     pub fn handed_over(&self) -> usize {
         let walks = self.databases.iter().flat_map(|database| database.walks.0.iter().flatten());

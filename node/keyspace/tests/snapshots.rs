@@ -6,7 +6,7 @@ use fastrand::Rng;
 use proptest::prelude::*;
 use slotwise_keyspace::value::stream::{BlockLimits, Group, StreamId};
 use slotwise_keyspace::value::{End, Hash, List, Set, SortedSet, Stream, Text, Typed};
-use slotwise_keyspace::{Cursor, Database, Entry, Key, Keyspace, Kind, Layout};
+use slotwise_keyspace::{Cursor, Database, Entry, Key, Keyspace, Kind, Layout, Repacker};
 use slotwise_slot::{Slot, SlotSet};
 
 type Content = BTreeMap<(usize, Vec<u8>), (Option<i64>, Vec<Vec<u8>>)>;
@@ -111,6 +111,36 @@ fn open(keyspace: &mut Keyspace, rng: &mut Rng) -> Option<Open> {
         wanted.for_each(|entry| record(&mut expected, number, entry));
     }
     Some(Open { cursor, expected: Some(expected), seen: Content::new() })
+}
+
+fn content(keyspace: &Keyspace) -> Content {
+    let mut content = Content::new();
+    for (number, database) in keyspace.databases().iter().enumerate() {
+        database.iter().for_each(|entry| record(&mut content, number, entry));
+    }
+    content
+}
+
+#[test]
+fn repacking_changes_nothing_whatever_happens_between_its_steps() {
+    let [mut repacked, mut twin] =
+        [(); 2].map(|()| Keyspace::new(Layout::Standalone { databases: 2 }));
+    let (mut repacker, mut passes) = (Repacker::default(), 0);
+    for seed in 0..3000 {
+        for keyspace in [&mut repacked, &mut twin] {
+            let (mut rng, name) = (Rng::with_seed(seed), (seed % 1700).to_string());
+            let (layout, kind) = (keyspace.layout(), Kind::ALL[rng.usize(..6)]);
+            let (database, key) = (&mut keyspace[rng.usize(..2)], layout.key(name.as_bytes()));
+            if database.remove(key).is_none() {
+                database.insert(key, Entry::string(key.bytes, b"value", rng.bool().then_some(9)));
+            }
+            write_to_collection(database, layout.key(kind.name().as_bytes()), kind, &mut rng);
+        }
+        if !repacker.step(&mut repacked) {
+            (repacker, passes) = (Repacker::default(), passes + 1);
+        }
+    }
+    assert!(passes > 3 && content(&repacked) == content(&twin));
 }
 
 proptest! {

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use fastrand::Rng;
 use slotwise_keyspace::value::stream::{BlockLimits, StreamId, Trim};
-use slotwise_keyspace::value::{Hash, List, Set, SortedSet, Stream, Text, Typed};
+use slotwise_keyspace::value::{End, Hash, List, Set, SortedSet, Stream, Text, Typed};
 
 const STEPS: usize = 12_000;
 
@@ -69,6 +69,34 @@ fn a_list_matches_a_vector() {
         assert_eq!(list.count(), model.len());
         assert!(list.iter_from(index).take(9).eq(model.iter().skip(index).take(9)));
         assert!(step % 200 != 0 || list.iter_reversed().eq(model.iter().rev()));
+    }
+}
+
+#[test]
+fn a_queue_of_mostly_equal_lengths_matches_a_vector_and_leaves_its_clones_alone() {
+    let (mut rng, mut list, mut model) = (Rng::with_seed(5), List::new(b"k"), Vec::new());
+    let mut earlier = (list.clone(), model.clone());
+    for step in 0..3 * STEPS {
+        let usual = [4, 30, 0, 700][step / 2000 % 4];
+        let length = if rng.u32(..300) == 0 { rng.usize(..9000) } else { usual };
+        let element: Vec<u8> = step.to_le_bytes().into_iter().cycle().take(length).collect();
+        let (end, index) = if rng.bool() { (End::Left, 0) } else { (End::Right, model.len()) };
+        if step % 97 == 0 {
+            list.insert(model.len() / 3, &element);
+            model.insert(model.len() / 3, element);
+        } else if rng.usize(..3 * STEPS) > step {
+            list.push(end, &element);
+            model.insert(index, element);
+        } else {
+            let (mut popped, last) = (None, model.len().checked_sub(1));
+            list.pop(end, |element| popped = Some(element.to_vec()));
+            assert_eq!(popped, last.map(|last| model.remove(index.min(last))));
+        }
+        assert_eq!(list.count(), model.len());
+        if step % 1000 == 999 {
+            assert!(earlier.0.iter_from(0).eq(&earlier.1));
+            earlier = (list.clone(), model.clone());
+        }
     }
 }
 

@@ -1,6 +1,11 @@
 //! Writes replies in the protocol version that a client chose.
 
+use std::fmt;
+
 use crate::number::format_double;
+
+/// A string of this length costs more to copy than to send from where it is.
+const WORTH_LENDING: usize = 32 << 10;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Protocol {
@@ -14,6 +19,26 @@ pub enum Protocol {
 pub struct Reply {
     pub protocol: Protocol,
     bytes: Vec<u8>,
+    takes_loans: bool,
+    loan: Option<Loan>,
+}
+
+/// A long string that belongs at a place among the bytes, and has not been copied there.
+struct Loan {
+    at: usize,
+    content: Box<dyn AsRef<[u8]> + Send + Sync>,
+}
+
+impl Loan {
+    fn bytes(&self) -> &[u8] {
+        (*self.content).as_ref()
+    }
+}
+
+impl fmt::Debug for Loan {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} bytes at {}", self.bytes().len(), self.at)
+    }
 }
 
 /// The place of an aggregate's header, while its length is not yet known.
@@ -22,7 +47,42 @@ pub struct Placeholder(usize);
 
 impl Reply {
     pub fn new(protocol: Protocol) -> Reply {
-        Reply { protocol, bytes: Vec::new() }
+        Reply { protocol, ..Reply::default() }
+    }
+
+    /// One that is read through [`parts`](Self::parts), so that a long string need not be copied.
+    pub fn taking_loans() -> Reply {
+        Reply { takes_loans: true, ..Reply::default() }
+    }
+
+    /// All of it, in order: the bytes before a lent string, that string, and those after it.
+    #[inline]
+    pub fn parts(&self) -> [&[u8]; 3] {
+        match &self.loan {
+            None => [&self.bytes, &[], &[]],
+            Some(loan) => [&self.bytes[..loan.at], loan.bytes(), &self.bytes[loan.at..]],
+        }
+    }
+
+    #[inline]
+    pub fn size(&self) -> usize {
+        self.bytes.len() + self.loan.as_ref().map_or(0, |loan| loan.bytes().len())
+    }
+
+    /// Goes back to when [`bytes`](Self::bytes) had this length.
+    pub fn truncate(&mut self, length: usize) {
+        self.loan.take_if(|loan| loan.at > length);
+        self.bytes.truncate(length);
+    }
+
+    /// Drops up to `count` bytes from the front, and returns how many. A lent string goes whole.
+    pub fn discard(&mut self, count: usize) -> usize {
+        let lent = match &self.loan {
+            Some(loan) if count < loan.at + loan.bytes().len() => return 0,
+            _ => self.loan.take().map_or(0, |loan| loan.bytes().len()),
+        };
+        self.bytes.drain(..count - lent);
+        count
     }
 
     #[inline]
@@ -73,6 +133,18 @@ impl Reply {
     #[inline]
     pub fn bulk(&mut self, bytes: impl AsRef<[u8]>) {
         bulk(&mut self.bytes, bytes.as_ref());
+    }
+
+    /// As [`bulk`](Self::bulk), for a string whose clones share their bytes.
+    #[inline]
+    pub fn shared_bulk(&mut self, string: &(impl AsRef<[u8]> + Clone + Send + Sync + 'static)) {
+        let bytes = string.as_ref();
+        if bytes.len() < WORTH_LENDING || !self.takes_loans || self.loan.is_some() {
+            return self.bulk(bytes);
+        }
+        header(&mut self.bytes, b'$', bytes.len() as i64);
+        self.loan = Some(Loan { at: self.bytes.len(), content: Box::new(string.clone()) });
+        self.raw(b"\r\n");
     }
 
     #[inline]
@@ -175,6 +247,9 @@ impl Reply {
         header(self, length);
         let header_length = self.bytes.len() - end;
         self.bytes[place.0..].rotate_right(header_length);
+        if let Some(loan) = self.loan.as_mut().filter(|loan| loan.at > place.0) {
+            loan.at += header_length;
+        }
     }
 
     /// The answer to a HELP subcommand.
@@ -198,7 +273,7 @@ impl Reply {
     }
 }
 
-#[inline]
+#[inline(always)]
 pub(crate) fn header(out: &mut Vec<u8>, kind: u8, number: i64) {
     match number {
         0..10 => out.extend_from_slice(&[kind, b'0' + number as u8, b'\r', b'\n']),
@@ -206,12 +281,15 @@ pub(crate) fn header(out: &mut Vec<u8>, kind: u8, number: i64) {
             let number = number as u8;
             out.extend_from_slice(&[kind, b'0' + number / 10, b'0' + number % 10, b'\r', b'\n']);
         }
-        _ => {
-            out.push(kind);
-            out.extend_from_slice(itoa::Buffer::new().format(number).as_bytes());
-            out.extend_from_slice(b"\r\n");
-        }
+        _ => long_header(out, kind, number),
     }
+}
+
+#[inline(never)]
+fn long_header(out: &mut Vec<u8>, kind: u8, number: i64) {
+    out.push(kind);
+    out.extend_from_slice(itoa::Buffer::new().format(number).as_bytes());
+    out.extend_from_slice(b"\r\n");
 }
 
 #[inline]
@@ -234,6 +312,24 @@ mod tests {
         reply.null();
         reply.error("ERR a\r\nb");
         String::from_utf8(reply.bytes).unwrap()
+    }
+
+    #[test]
+    fn a_lent_string_reads_as_a_copied_one() {
+        let (long, mut replies) =
+            (vec![7; WORTH_LENDING], [Reply::taking_loans(), Reply::default()]);
+        for reply in &mut replies {
+            reply.shared_bulk(&long);
+            reply.truncate(0);
+            let place = reply.placeholder();
+            (0..2).for_each(|_| reply.shared_bulk(&long));
+            reply.fill(place, Reply::array, 2);
+        }
+        let [lent, copied] = &mut replies;
+        assert_eq!(lent.parts()[1], long);
+        assert_eq!((lent.size(), &lent.parts().concat()), (copied.size(), &copied.bytes));
+        assert_eq!([100, WORTH_LENDING + 100].map(|n| lent.discard(n)), [0, WORTH_LENDING + 100]);
+        assert_eq!(lent.bytes(), &copied.bytes()[WORTH_LENDING + 100..]);
     }
 
     #[test]

@@ -233,19 +233,27 @@ impl Requests {
 }
 
 /// Reads a line such as `$12`, and returns its number and its length.
-#[inline]
+#[inline(always)]
 fn length_line(
     line: &[u8],
     invalid: ProtocolError,
     too_long: ProtocolError,
 ) -> Result<Option<(i64, usize)>, ProtocolError> {
     match *line {
-        [_, ones @ b'0'..=b'9', b'\r', b'\n', ..] => return Ok(Some(((ones - b'0').into(), 4))),
+        [_, ones @ b'0'..=b'9', b'\r', b'\n', ..] => Ok(Some(((ones - b'0').into(), 4))),
         [_, tens @ b'1'..=b'9', ones @ b'0'..=b'9', b'\r', b'\n', ..] => {
-            return Ok(Some((((tens - b'0') * 10 + (ones - b'0')).into(), 5)));
+            Ok(Some((((tens - b'0') * 10 + (ones - b'0')).into(), 5)))
         }
-        _ => {}
+        _ => any_length_line(line, invalid, too_long),
     }
+}
+
+#[inline(never)]
+fn any_length_line(
+    line: &[u8],
+    invalid: ProtocolError,
+    too_long: ProtocolError,
+) -> Result<Option<(i64, usize)>, ProtocolError> {
     let Some(end) = line.iter().take(MAX_LINE).position(|&byte| byte == b'\r') else {
         return if line.len() >= MAX_LINE { Err(too_long) } else { Ok(None) };
     };

@@ -77,12 +77,9 @@ no_effect! {
     "active-defrag-cycle-max" = "25", u64, LONG;
     "active-defrag-cycle-min" = "1", u64, LONG;
     "active-defrag-cycle-us" = "500", u64, LONG;
-    "active-defrag-ignore-bytes" = "104857600", u64, Size(0);
     "active-defrag-max-scan-fields" = "1000", u64, LONG;
-    "active-defrag-threshold-lower" = "10", u64, LONG;
     "active-defrag-threshold-upper" = "100", u64, LONG;
     "active-expire-effort" = "1", u64, LONG;
-    "activedefrag" = "no", bool, YesNo;
     "activerehashing" = "yes", bool, YesNo;
     "always-show-logo" = "no", bool, YesNo;
     "aof-rewrite-cpulist" | "aof_rewrite_cpulist" = "", String, Text::Any;

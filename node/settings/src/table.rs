@@ -247,6 +247,12 @@ settings! {
     "lfu-log-factor" => lfu_log_factor: u64 = 10, COUNT, Live;
     /// Idle minutes that lower the count by one.
     "lfu-decay-time" => lfu_decay_time: u64 = 1, COUNT, Live;
+    /// Move data out of nearly empty pages, so that they can be given back.
+    "activedefrag" => activedefrag: bool = true, YesNo, Live;
+    /// The waste in such pages from which that starts.
+    "active-defrag-ignore-bytes" => active_defrag_ignore_bytes: u64 = 2 << 20, Size(0), Live;
+    /// The same as a percentage of the memory in use. Both must be exceeded.
+    "active-defrag-threshold-lower" => active_defrag_threshold_lower: u64 = 10, LONG, Live;
     /// The most entries in a block of a stream; 0 for no limit.
     "stream-node-max-entries" => stream_node_max_entries: usize = 100, LONG, Live;
     /// The largest block of a stream; 0 for no limit.

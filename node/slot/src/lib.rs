@@ -1,5 +1,6 @@
 //! Hash slots: which one a key belongs to, and sets of them.
 
+mod crc;
 mod set;
 
 use std::fmt;
@@ -24,7 +25,7 @@ impl Slot {
     #[inline]
     pub fn of(key: &[u8]) -> Slot {
         let hashed = hash_tag(key).unwrap_or(key);
-        Slot(crc16::State::<crc16::XMODEM>::calculate(hashed) & Self::LAST.0)
+        Slot(crc::checksum(hashed) & Self::LAST.0)
     }
 
     pub fn all() -> impl DoubleEndedIterator<Item = Slot> + ExactSizeIterator + Clone {

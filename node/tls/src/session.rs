@@ -1,6 +1,6 @@
 //! A client's TLS, for a server that drives its non-blocking sockets itself.
 
-use std::io::{self, BufRead, ErrorKind, Read, Write};
+use std::io::{self, BufRead, ErrorKind, IoSlice, Read, Write};
 
 use rustls::ServerConnection;
 
@@ -66,11 +66,22 @@ impl Session {
 
     /// Returns how many of the bytes it took. It stops early during the handshake, after a turn's
     /// worth, or when the socket is full, and only the last leaves it with unsent records.
-    pub fn send(&mut self, mut socket: impl Write, bytes: &[u8]) -> io::Result<usize> {
-        let limit = if self.is_handshaking() { 0 } else { bytes.len().min(TURN) };
-        let mut taken = 0;
+    pub fn send(&mut self, socket: impl Write, bytes: &[u8]) -> io::Result<usize> {
+        self.send_parts(socket, &mut [IoSlice::new(bytes)])
+    }
+
+    /// The same for bytes that lie in several places.
+    pub fn send_parts(
+        &mut self,
+        mut socket: impl Write,
+        mut parts: &mut [IoSlice],
+    ) -> io::Result<usize> {
+        let size: usize = parts.iter().map(|part| part.len()).sum();
+        let (limit, mut taken) = (if self.is_handshaking() { 0 } else { size.min(TURN) }, 0);
         while self.push(&mut socket)? && taken < limit {
-            taken += self.connection.writer().write(&bytes[taken..limit])?;
+            let more = self.connection.writer().write_vectored(parts)?;
+            IoSlice::advance_slices(&mut parts, more);
+            taken += more;
         }
         Ok(taken)
     }

@@ -69,8 +69,11 @@ fn pushx(db: &mut Store, args: Args, reply: &mut Reply, end: End) -> Outcome {
 
 /// Shows `count` elements, which the list must have, and removes them.
 fn take(list: &mut List, end: End, count: usize, show: impl FnMut(&[u8])) {
+    if count == 1 {
+        return list.pop(end, show);
+    }
     let start = if end == End::Left { 0 } else { list.count() - count };
-    if end == End::Left || count == 1 {
+    if end == End::Left {
         list.iter_from(start).take(count).for_each(show);
     } else {
         list.iter_reversed().take(count).for_each(show);

@@ -7,13 +7,13 @@ use super::sampling::{self, Sample};
 
 #[rustfmt::skip]
 pub const ROWS: &[Row<Handler>] = &[
-    Row("sadd", -3, "write denyoom fast @set", "1 RW insert", "Adds members.", |db, args, reply| add(db, args[1], &args[2..]).map(|added| reply.count(added))),
-    Row("srem", -3, "write fast @set", "1 RW delete", "Removes members.", |db, args, reply| remove(db, args[1], &args[2..], "srem").map(|removed| reply.count(removed))),
+    Row("sadd", -3, "write denyoom fast @set ^2", "1 RW insert", "Adds members.", |db, args, reply| add(db, args[1], &args[2..]).map(|added| reply.count(added))),
+    Row("srem", -3, "write fast @set ^2", "1 RW delete", "Removes members.", |db, args, reply| remove(db, args[1], &args[2..], "srem").map(|removed| reply.count(removed))),
     Row("smove", 4, "write fast @set", "1 RW access delete; 2 RW insert", "Moves a member from one set to another.", smove),
     Row("spop", -2, "write fast @set !nondeterministic_output", "1 RW access delete", "Takes random members.", spop),
     Row("scard", 2, "readonly fast @set", "1 RO", "Counts the members.", scard),
-    Row("sismember", 3, "readonly fast @set", "1 RO", "Tells whether something is a member.", sismember),
-    Row("smismember", -3, "readonly fast @set", "1 RO access", "Tells which of several things are members.", smismember),
+    Row("sismember", 3, "readonly fast @set ^2", "1 RO", "Tells whether something is a member.", sismember),
+    Row("smismember", -3, "readonly fast @set ^2", "1 RO access", "Tells which of several things are members.", smismember),
     Row("smembers", 2, "readonly @set !nondeterministic_output_order", "1 RO access", "Returns all members.", smembers),
     Row("srandmember", -2, "readonly @set !nondeterministic_output", "1 RO access", "Returns random members.", srandmember),
     Row("sscan", -3, "readonly @set !nondeterministic_output", "1 RO access", "Walks the members a few at a time.", super::scan::set),

@@ -36,7 +36,10 @@ pub const ROWS: &[Row<Handler>] = &[
 pub const OVERFLOW: Stop = Stop::fixed("ERR increment or decrement would overflow");
 
 fn get(db: &mut Store, args: Args, reply: &mut Reply) -> Outcome {
-    reply.bulk_or_null(db.read(args[1])?.map(Text::bytes));
+    match db.read::<Text>(args[1])? {
+        Some(value) => reply.shared_bulk(value),
+        None => reply.null(),
+    }
     Ok(())
 }
 

@@ -14,6 +14,7 @@ use segment::{MAX_ENTRIES, tag_of};
 
 use crate::entry::{Entry, TAG_BITS};
 use crate::key::hash;
+use crate::prefetch::prefetch;
 
 const MAX_DEPTH: u32 = 22;
 
@@ -107,11 +108,16 @@ impl<H: Holder> Table<H> {
 
     #[inline]
     fn segment_mut(&mut self, hash: u64) -> &mut Segment {
+        self.holder_mut(hash).edit()
+    }
+
+    #[inline]
+    fn holder_mut(&mut self, hash: u64) -> &mut H {
         match self {
-            Table::One(segment) => segment.edit(),
+            Table::One(segment) => segment,
             Table::Many(many) => {
                 let index = many.prefixes[many.prefix(hash)];
-                many.segments[index as usize].edit()
+                &mut many.segments[index as usize]
             }
         }
     }
@@ -214,6 +220,24 @@ impl<H: Holder> Table<H> {
         (words.iter_mut().flatten(), next)
     }
 
+    /// Builds the segment at a cursor anew, at the size that it now needs and from what `renew` makes
+    /// of its entries. Returns the next cursor, or 0 at the end.
+    pub fn repack(&mut self, cursor: u64, mut renew: impl FnMut(&Entry) -> Entry) -> u64 {
+        let (hash, _, next) = self.stretch(cursor, usize::MAX);
+        let old = self.segment(hash);
+        if self.len() > 0 {
+            old.words().iter().flatten().for_each(Entry::prefetch);
+            let in_its_place = |entry: &Entry| {
+                let mut renewed = renew(entry);
+                renewed.set_tag(entry.tag());
+                renewed
+            };
+            let entries = old.words().iter().flatten().map(in_its_place).collect();
+            *self.holder_mut(hash) = Segment::from_sorted(entries, old.depth, 0).into();
+        }
+        next
+    }
+
     fn stretch(&self, cursor: u64, count: usize) -> (u64, Range<usize>, u64) {
         let prefix = (cursor >> TAG_BITS) & ((1 << MAX_DEPTH) - 1);
         let hash = prefix << (64 - MAX_DEPTH);
@@ -241,14 +265,17 @@ impl<H: Holder> Table<H> {
         self.len() * (bytes / count.max(1) + 3)
     }
 
+    /// Brings what a batch of lookups will need into the cache. Each round of loads runs side by
+    /// side, where the lookups would wait for them one after another.
     #[inline]
-    pub fn prefetch_word(&self, hash: u64) {
-        self.segment(hash).prefetch_word(tag_of(hash));
-    }
-
-    #[inline]
-    pub fn prefetch_entry(&self, hash: u64) {
-        self.segment(hash).prefetch_entry(tag_of(hash));
+    pub fn prefetch<'a>(lookups: impl Iterator<Item = (&'a Self, u64)> + Clone)
+    where
+        H: 'a,
+    {
+        let segments = lookups.map(|(table, hash)| (table.segment(hash), tag_of(hash)));
+        segments.clone().for_each(|(segment, _)| prefetch(segment));
+        segments.clone().for_each(|(segment, tag)| segment.prefetch_word(tag));
+        segments.for_each(|(segment, tag)| segment.prefetch_entry(tag));
     }
 }
 

@@ -3,7 +3,8 @@
 //! An entry sits at its home or in the unbroken run after it. The tag alone gives the home, so the
 //! array is resized without looking at a key, and a search stops at the first larger tag.
 
-use crate::entry::{Entry, TAG_BITS, prefetch};
+use crate::entry::{Entry, TAG_BITS};
+use crate::prefetch::prefetch;
 
 /// A fuller segment is split, which bounds the work that one insertion can cause.
 pub(super) const MAX_ENTRIES: usize = 400;

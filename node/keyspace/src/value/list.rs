@@ -2,10 +2,10 @@
 
 use std::collections::VecDeque;
 use std::ops::Range;
-use std::sync::Arc;
 
-use super::packed::{self, Elements, MAX_BYTES, MAX_ITEMS};
-use super::{Form, Large, typed};
+use super::chunk::Chunk;
+use super::packed::{self, Elements};
+use super::{Form, Large, renew_piece, typed};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum End {
@@ -31,8 +31,9 @@ impl List {
     /// The elements from an index on.
     pub fn iter_from(&self, index: usize) -> impl Iterator<Item = &[u8]> {
         let Some(chunks) = self.chunks() else { return Form::Packed(self.elements().skip(index)) };
-        let (chunk, skip) = chunks.locate(index);
-        Form::Large(chunks.queue.range(chunk..).flat_map(Chunk::elements).skip(skip))
+        let (first, mut skip) = chunks.locate(index);
+        let queue = chunks.queue.range(first..);
+        Form::Large(queue.flat_map(move |chunk| chunk.elements_from(std::mem::take(&mut skip))))
     }
 
     /// The elements from the right end to the left.
@@ -46,23 +47,35 @@ impl List {
     }
 
     pub fn push(&mut self, end: End, element: &[u8]) {
-        self.insert(if end == End::Left { 0 } else { self.count() }, element);
+        self.insert(if end == End::Left { 0 } else { usize::MAX }, element);
     }
 
+    /// An index beyond the last element stands for the right end.
     pub fn insert(&mut self, index: usize, element: &[u8]) {
         if let Some(Large::List(chunks)) = self.0.as_large_mut() {
-            return chunks.insert(index, element);
+            return chunks.insert(index.min(chunks.len), element);
         }
-        let count = self.count();
+        let (count, end) = (self.count(), self.0.bytes().len());
         if !packed::has_room(&self.0, count, element.len()) {
-            let chunk =
-                (count > 0).then(|| Chunk { bytes: Arc::new(self.0.bytes().to_vec()), count });
-            self.0
-                .make_large(Large::List(Chunks { queue: chunk.into_iter().collect(), len: count }));
+            let queue = (count > 0).then(|| self.elements().collect()).into_iter().collect();
+            self.0.make_large(Large::List(Chunks { queue, len: count }));
             return self.insert(index, element);
         }
-        let gap = self.elements().span(index..index);
+        let gap = if index < count { self.elements().span(index..index) } else { end..end };
         packed::splice(&mut self.0, gap, &[element]);
+    }
+
+    /// Shows the element at one end, if there is any, and removes it.
+    pub fn pop(&mut self, end: End, show: impl FnOnce(&[u8])) {
+        if let Some(Large::List(chunks)) = self.0.as_large_mut() {
+            return chunks.pop(end, show);
+        }
+        let found = if end == End::Left { self.elements().next() } else { self.elements().last() };
+        let Some(element) = found else { return };
+        let size = packed::size(element);
+        let start = if end == End::Left { 0 } else { self.0.bytes().len() - size };
+        show(element);
+        packed::splice(&mut self.0, start..start + size, &[]);
     }
 
     pub fn remove(&mut self, range: Range<usize>) {
@@ -78,81 +91,15 @@ impl List {
         if let Some(Large::List(chunks)) = self.0.as_large_mut() {
             return chunks.edit(range, |chunk, range| chunk.remove_equal(range, element));
         }
-        let mut chunk = Chunk { bytes: Arc::new(self.0.bytes().to_vec()), count: self.count() };
-        chunk.remove_equal(range, element);
-        let whole = 0..self.0.bytes().len();
-        self.0.splice(whole, chunk.bytes.len()).copy_from_slice(&chunk.bytes);
+        let span = self.elements().span(range);
+        let old = self.0.bytes()[span.clone()].to_vec();
+        let kept: Vec<_> = Elements::new(&old).filter(|present| *present != element).collect();
+        packed::splice(&mut self.0, span, &kept);
     }
 }
 
-fn reversed(elements: Elements<'_>) -> impl Iterator<Item = &[u8]> {
+fn reversed<T>(elements: impl Iterator<Item = T>) -> impl Iterator<Item = T> {
     elements.collect::<Vec<_>>().into_iter().rev()
-}
-
-#[derive(Clone, Default)]
-struct Chunk {
-    bytes: Arc<Vec<u8>>,
-    count: usize,
-}
-
-impl Chunk {
-    fn elements(&self) -> Elements<'_> {
-        Elements::new(&self.bytes)
-    }
-
-    fn has_room(&self, element: &[u8]) -> bool {
-        self.count < MAX_ITEMS && self.bytes.len() + element.len() <= MAX_BYTES
-    }
-
-    fn offset(&self, index: usize) -> usize {
-        if index == self.count {
-            self.bytes.len()
-        } else {
-            self.elements().span(index..index).start
-        }
-    }
-
-    fn insert(&mut self, index: usize, element: &[u8]) {
-        let (at, size) = (self.offset(index), packed::size(element));
-        let bytes = Arc::make_mut(&mut self.bytes);
-        let end = bytes.len();
-        bytes.resize(end + size, 0);
-        bytes.copy_within(at..end, at + size);
-        packed::fill(&mut bytes[at..at + size], &[element]);
-        self.count += 1;
-        if !self.has_room(element) {
-            Arc::make_mut(&mut self.bytes).shrink_to_fit();
-        }
-    }
-
-    fn split_off(&mut self, index: usize) -> Chunk {
-        let at = self.offset(index);
-        let tail = Chunk {
-            bytes: Arc::new(Arc::make_mut(&mut self.bytes).split_off(at)),
-            count: self.count - index,
-        };
-        self.count = index;
-        tail
-    }
-
-    fn remove(&mut self, range: Range<usize>) {
-        if range.len() < self.count {
-            let span = self.elements().span(range.clone());
-            Arc::make_mut(&mut self.bytes).drain(span);
-        }
-        self.count -= range.len();
-    }
-
-    fn remove_equal(&mut self, range: Range<usize>, unwanted: &[u8]) {
-        let (mut kept, mut count) = (Vec::with_capacity(self.bytes.len()), 0);
-        for (index, element) in self.elements().enumerate() {
-            if element != unwanted || !range.contains(&index) {
-                packed::append(&mut kept, element);
-                count += 1;
-            }
-        }
-        *self = Chunk { bytes: Arc::new(kept), count };
-    }
 }
 
 /// No chunk is empty.
@@ -168,8 +115,11 @@ impl Chunks {
     }
 
     pub fn memory(&self) -> usize {
-        let sample = self.queue.get(self.queue.len() / 2).map_or(0, |chunk| chunk.bytes.capacity());
-        self.queue.len() * (sample + 56)
+        self.queue.len() * self.queue.get(self.queue.len() / 2).map_or(0, Chunk::memory)
+    }
+
+    pub fn repack(&mut self, cursor: u64) -> u64 {
+        renew_piece(&mut self.queue, cursor, |chunk| chunk.part(0..chunk.count()))
     }
 
     /// The chunk that holds an index, and the index inside it, counting from the nearer end.
@@ -178,10 +128,11 @@ impl Chunks {
             if index < self.len / 2 { (0, 0) } else { (self.queue.len(), self.len) };
         while first > index {
             chunk -= 1;
-            first -= self.queue[chunk].count;
+            first -= self.queue[chunk].count();
         }
-        while let Some(passed) = self.queue.get(chunk).filter(|next| first + next.count <= index) {
-            (chunk, first) = (chunk + 1, first + passed.count);
+        while let Some(passed) = self.queue.get(chunk).filter(|next| first + next.count() <= index)
+        {
+            (chunk, first) = (chunk + 1, first + passed.count());
         }
         (chunk, index - first)
     }
@@ -194,7 +145,8 @@ impl Chunks {
                 return chunk.insert(inside, element);
             }
             if inside > 0 {
-                let tail = chunk.split_off(inside);
+                let tail = chunk.part(inside..chunk.count());
+                *chunk = chunk.part(0..inside);
                 at += 1;
                 self.queue.insert(at, tail);
             }
@@ -205,7 +157,17 @@ impl Chunks {
             at += 1;
         }
         let before = &mut self.queue[at - 1];
-        before.insert(before.count, element);
+        before.insert(before.count(), element);
+    }
+
+    fn pop(&mut self, end: End, show: impl FnOnce(&[u8])) {
+        let at = if end == End::Left { 0 } else { self.queue.len().saturating_sub(1) };
+        let Some(chunk) = self.queue.get_mut(at) else { return };
+        chunk.take(if end == End::Left { 0 } else { chunk.count() - 1 }, show);
+        if chunk.count() == 0 {
+            self.queue.remove(at);
+        }
+        self.len -= 1;
     }
 
     /// Lets `remove` take elements from each chunk's share of a range.
@@ -214,10 +176,10 @@ impl Chunks {
         let (mut next, mut kept, mut left) = (first, first, range.len());
         while left > 0 {
             let chunk = &mut self.queue[next];
-            let (count, share) = (chunk.count, left.min(chunk.count - inside));
+            let (count, share) = (chunk.count(), left.min(chunk.count() - inside));
             remove(chunk, inside..inside + share);
-            self.len -= count - chunk.count;
-            if chunk.count > 0 && !self.merge_into_previous(next, kept) {
+            self.len -= count - chunk.count();
+            if chunk.count() > 0 && !self.merge_into_previous(next, kept) {
                 self.queue.swap(kept, next);
                 kept += 1;
             }
@@ -230,13 +192,10 @@ impl Chunks {
     fn merge_into_previous(&mut self, from: usize, kept: usize) -> bool {
         let Some(previous) = kept.checked_sub(1) else { return false };
         let (before, after) = (&self.queue[previous], &self.queue[from]);
-        if before.count + after.count > MAX_ITEMS / 2
-            || before.bytes.len() + after.bytes.len() > MAX_BYTES / 2
-        {
-            return false;
+        let merges = before.is_small_with(after);
+        if merges {
+            self.queue[previous] = before.elements().chain(after.elements()).collect();
         }
-        let bytes = Arc::new([&before.bytes[..], &after.bytes[..]].concat());
-        self.queue[previous] = Chunk { bytes, count: before.count + after.count };
-        true
+        merges
     }
 }

@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use smallvec::SmallVec;
+
 use crate::key::hash;
 use crate::table::{Segment, Table};
 use crate::{Entry, Kind};
@@ -40,6 +42,15 @@ impl Members {
         false
     }
 
+    /// Adds an entry, in place of any with its name.
+    pub fn put(&mut self, entry: Entry) {
+        let hash = hash(entry.key());
+        match self.0.get_mut(hash, entry.key()) {
+            Some(present) => drop(present.replace(entry)),
+            None => _ = self.0.add(hash, entry),
+        }
+    }
+
     pub fn remove(&mut self, name: &[u8]) -> bool {
         self.0.remove(hash(name), name).is_some()
     }
@@ -66,6 +77,17 @@ impl Members {
                 return cursor;
             }
         }
+    }
+
+    pub fn repack(&mut self, cursor: u64, renew: impl FnMut(&Entry) -> Entry) -> u64 {
+        self.0.repack(cursor, renew)
+    }
+
+    /// Brings what a batch of lookups will need into the cache.
+    pub fn prefetch<'a, 'b>(lookups: impl Iterator<Item = (&'a Members, &'b [u8])>) {
+        let hashed: SmallVec<[_; 32]> =
+            lookups.map(|(members, name)| (&members.0, hash(name))).collect();
+        Table::prefetch(hashed.iter().copied());
     }
 
     pub fn memory(&self) -> usize {

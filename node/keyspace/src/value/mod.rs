@@ -1,6 +1,7 @@
 //! The six types of value. A small one is packed into its entry. A large one is made of pieces
 //! that clones share, so cloning it is cheap and a later write copies only the piece that it hits.
 
+mod chunk;
 mod hash;
 mod list;
 mod members;
@@ -11,8 +12,11 @@ mod sorted_set;
 pub mod stream;
 mod string;
 
+use std::collections::VecDeque;
+
 pub use hash::Hash;
 pub use list::{End, List};
+pub(crate) use members::Members;
 pub use set::Set;
 pub use sorted_set::SortedSet;
 pub use stream::Stream;
@@ -25,9 +29,9 @@ use crate::{Entry, Kind};
 pub(crate) enum Large {
     String(Vec<u8>),
     List(list::Chunks),
-    Set(members::Members),
+    Set(Members),
     SortedSet(sorted_set::Indexed),
-    Hash(members::Members),
+    Hash(Members),
     Stream(Box<stream::Log>),
 }
 
@@ -54,6 +58,30 @@ impl Large {
             }
     }
 
+    pub fn members(&self) -> Option<&Members> {
+        match self {
+            Large::Set(members) | Large::Hash(members) => Some(members),
+            Large::SortedSet(indexed) => Some(indexed.members()),
+            Large::String(_) | Large::List(_) | Large::Stream(_) => None,
+        }
+    }
+
+    /// Moves the piece at a cursor to new allocations, and returns the next cursor, or 0 at the end.
+    pub fn repack(&mut self, cursor: u64) -> u64 {
+        match self {
+            // A longer string has its pages to itself.
+            Large::String(bytes) if bytes.capacity() >= 2 * MAX_INLINE_STRING => 0,
+            Large::String(bytes) => {
+                *bytes = bytes.clone();
+                0
+            }
+            Large::List(chunks) => chunks.repack(cursor),
+            Large::Set(members) | Large::Hash(members) => members.repack(cursor, Entry::clone),
+            Large::SortedSet(indexed) => indexed.repack(cursor),
+            Large::Stream(log) => log.repack(cursor),
+        }
+    }
+
     /// What a snapshot is likely to keep alive for itself by holding this value.
     pub fn copied_on_write(&self) -> usize {
         match self {
@@ -65,6 +93,13 @@ impl Large {
     pub fn is_slow_to_free(&self) -> bool {
         self.memory() > if self.kind() == Kind::String { 4 << 20 } else { 64 << 10 }
     }
+}
+
+/// Replaces the piece at a cursor, and returns the next cursor, or 0 at the end.
+fn renew_piece<T>(pieces: &mut VecDeque<T>, cursor: u64, renew: impl FnOnce(&T) -> T) -> u64 {
+    let Some(piece) = pieces.get_mut(cursor as usize) else { return 0 };
+    *piece = renew(piece);
+    cursor + 1
 }
 
 /// An entry seen as one type of value.
@@ -124,6 +159,15 @@ impl<P: Iterator, L: Iterator<Item = P::Item>> Iterator for Form<P, L> {
         match self {
             Form::Packed(items) => items.next(),
             Form::Large(items) => items.next(),
+        }
+    }
+
+    /// Asks which form it is once, and not for each item.
+    #[inline]
+    fn fold<B, F: FnMut(B, P::Item) -> B>(self, first: B, step: F) -> B {
+        match self {
+            Form::Packed(items) => items.fold(first, step),
+            Form::Large(items) => items.fold(first, step),
         }
     }
 }

@@ -2,11 +2,15 @@
 
 use std::sync::Arc;
 
+use crate::prefetch::prefetch;
+
 const WIDTH: usize = 64;
 
 #[derive(Clone)]
 pub struct Order<T> {
     len: usize,
+    /// A copy of the first item, so that a search need not go down for it.
+    first: Option<T>,
     node: Arc<Node<T>>,
 }
 
@@ -19,7 +23,16 @@ enum Node<T> {
 
 impl<T> Default for Order<T> {
     fn default() -> Self {
-        Order { len: 0, node: Arc::new(Node::Leaf(Vec::new())) }
+        Order { len: 0, first: None, node: Arc::new(Node::Leaf(Vec::new())) }
+    }
+}
+
+impl<T: Clone> Node<T> {
+    fn first(&self) -> Option<T> {
+        match self {
+            Node::Leaf(items) => items.first().cloned(),
+            Node::Inner(children) => children.first()?.first.clone(),
+        }
     }
 }
 
@@ -29,7 +42,7 @@ impl<T: Clone> Order<T> {
             Node::Leaf(items) => items.len(),
             Node::Inner(children) => children.iter().map(|child| child.len).sum(),
         };
-        Order { len, node: Arc::new(node) }
+        Order { len, first: node.first(), node: Arc::new(node) }
     }
 
     fn width(&self) -> usize {
@@ -39,19 +52,22 @@ impl<T: Clone> Order<T> {
         }
     }
 
-    fn first(&self) -> &T {
-        match &*self.node {
-            Node::Leaf(items) => &items[0],
-            Node::Inner(children) => children[0].first(),
+    fn changed_at(&mut self, rank: usize) {
+        if rank == 0 {
+            self.first = self.node.first();
         }
     }
 
     /// How many leading items satisfy `before`.
     pub fn partition_point(&self, before: &impl Fn(&T) -> bool) -> usize {
         match &*self.node {
-            Node::Leaf(items) => items.partition_point(before),
+            Node::Leaf(items) => {
+                items.iter().step_by(4).for_each(|item| prefetch(item));
+                items.partition_point(before)
+            }
             Node::Inner(children) => {
-                let index = children[1..].partition_point(|child| before(child.first()));
+                let starts_before = |child: &Order<T>| child.first.as_ref().is_some_and(before);
+                let index = children[1..].partition_point(starts_before);
                 let passed: usize = children[..index].iter().map(|child| child.len).sum();
                 passed + children[index].partition_point(before)
             }
@@ -99,14 +115,15 @@ impl<T: Clone> Order<T> {
     fn insert_below(&mut self, rank: usize, item: T) -> Option<Order<T>> {
         self.len += 1;
         let upper = match Arc::make_mut(&mut self.node) {
-            Node::Leaf(items) => Node::Leaf(insert_or_split(items, rank, item)?),
+            Node::Leaf(items) => insert_or_split(items, rank, item).map(Node::Leaf),
             Node::Inner(children) => {
                 let (index, rank) = locate(children, rank);
-                let sibling = children[index].insert_below(rank, item)?;
-                Node::Inner(insert_or_split(children, index + 1, sibling)?)
+                let sibling = children[index].insert_below(rank, item);
+                sibling.and_then(|new| insert_or_split(children, index + 1, new)).map(Node::Inner)
             }
         };
-        let upper = Order::of(upper);
+        self.changed_at(rank);
+        let upper = Order::of(upper?);
         self.len -= upper.len;
         Some(upper)
     }
@@ -123,28 +140,34 @@ impl<T: Clone> Order<T> {
 
     fn remove_below(&mut self, rank: usize) -> T {
         self.len -= 1;
-        let children = match Arc::make_mut(&mut self.node) {
-            Node::Leaf(items) => return items.remove(rank),
-            Node::Inner(children) => children,
-        };
-        let (index, rank) = locate(children, rank);
-        let item = children[index].remove_below(rank);
-        let lower = index.saturating_sub(1);
-        if children[index].len == 0 {
-            children.remove(index);
-        } else if children
-            .get(lower + 1)
-            .is_some_and(|upper| children[lower].width() + upper.width() <= WIDTH / 2)
-        {
-            let upper = children.remove(lower + 1);
-            children[lower].len += upper.len;
-            match (Arc::make_mut(&mut children[lower].node), Arc::unwrap_or_clone(upper.node)) {
-                (Node::Leaf(ours), Node::Leaf(theirs)) => ours.extend(theirs),
-                (Node::Inner(ours), Node::Inner(theirs)) => ours.extend(theirs),
-                _ => unreachable!("siblings have one height"),
+        let item = match Arc::make_mut(&mut self.node) {
+            Node::Leaf(items) => items.remove(rank),
+            Node::Inner(children) => {
+                let (index, rank) = locate(children, rank);
+                let item = children[index].remove_below(rank);
+                tidy(children, index);
+                item
             }
-        }
+        };
+        self.changed_at(rank);
         item
+    }
+}
+
+/// Drops a child that has become empty, or joins it to its neighbour if both are small.
+fn tidy<T: Clone>(children: &mut Vec<Order<T>>, index: usize) {
+    let lower = index.saturating_sub(1);
+    let is_small = |upper: &Order<T>| children[lower].width() + upper.width() <= WIDTH / 2;
+    if children[index].len == 0 {
+        children.remove(index);
+    } else if children.get(lower + 1).is_some_and(is_small) {
+        let upper = children.remove(lower + 1);
+        children[lower].len += upper.len;
+        match (Arc::make_mut(&mut children[lower].node), Arc::unwrap_or_clone(upper.node)) {
+            (Node::Leaf(ours), Node::Leaf(theirs)) => ours.extend(theirs),
+            (Node::Inner(ours), Node::Inner(theirs)) => ours.extend(theirs),
+            _ => unreachable!("siblings have one height"),
+        }
     }
 }
 

@@ -13,6 +13,7 @@ pub type Scored<'a> = (&'a [u8], f64);
 
 typed!(SortedSet, SortedSet);
 
+/// The table and the tree share each member's entry.
 #[derive(Clone, Default)]
 pub struct Indexed {
     scores: Members,
@@ -24,24 +25,38 @@ impl Indexed {
         self.scores.len()
     }
 
-    pub fn memory(&self) -> usize {
-        self.scores.memory() * 2
+    pub fn members(&self) -> &Members {
+        &self.scores
     }
 
-    fn rank(&self, member: &[u8], score: f64) -> usize {
-        self.order.partition_point(&|(other, name)| {
-            *other < score || (*other == score && name.key() < member)
+    pub fn memory(&self) -> usize {
+        self.scores.memory() + self.len() * (size_of::<(f64, Entry)>() + 4)
+    }
+
+    pub fn repack(&mut self, cursor: u64) -> u64 {
+        self.scores.repack(cursor, |old| {
+            let (score, new) = (decode(old.bytes()), Entry::frozen(old.key(), old.bytes()));
+            let rank = rank_in(&self.order, old.key(), score);
+            self.order.remove(rank);
+            self.order.insert(rank, (score, new.clone()));
+            new
         })
     }
 
     fn insert(&mut self, member: &[u8], score: f64) {
-        let name = match self.scores.get(member).map(decode) {
-            Some(old) => self.order.remove(self.rank(member, old)).1,
-            None => Entry::string(member, b"", None),
-        };
-        self.scores.insert(member, trimmed(&score.to_be_bytes()));
-        self.order.insert(self.rank(member, score), (score, name));
+        if let Some(old) = self.scores.get(member).map(decode) {
+            self.order.remove(rank_in(&self.order, member, old));
+        }
+        let entry = Entry::frozen(member, trimmed(&score.to_be_bytes()));
+        self.order.insert(rank_in(&self.order, member, score), (score, entry.clone()));
+        self.scores.put(entry);
     }
+}
+
+fn rank_in(order: &Order<(f64, Entry)>, member: &[u8], score: f64) -> usize {
+    order.partition_point(&|(other, name)| {
+        *other < score || (*other == score && name.key() < member)
+    })
 }
 
 /// Round scores end in zero bytes, which need not be stored.
@@ -91,7 +106,7 @@ impl SortedSet {
 
     pub fn rank(&self, member: &[u8]) -> Option<usize> {
         match self.indexed() {
-            Some(indexed) => Some(indexed.rank(member, self.score(member)?)),
+            Some(indexed) => Some(rank_in(&indexed.order, member, self.score(member)?)),
             None => self.elements().pairs().position(|(name, _)| name == member),
         }
     }

@@ -7,6 +7,12 @@ pub const MAX_INLINE_STRING: usize = 8192;
 
 typed!(Text, String);
 
+impl AsRef<[u8]> for Text {
+    fn as_ref(&self) -> &[u8] {
+        self.bytes()
+    }
+}
+
 impl Text {
     #[inline]
     pub fn bytes(&self) -> &[u8] {
@@ -31,7 +37,9 @@ impl Text {
         if !self.0.is_large() {
             if length <= MAX_INLINE_STRING {
                 let old = self.0.bytes().len();
-                self.0.splice(old.min(length)..old, length.saturating_sub(old));
+                if length != old {
+                    self.0.splice(old.min(length)..old, length.saturating_sub(old));
+                }
                 return self.0.bytes_mut();
             }
             self.0.make_large(Large::String(self.0.bytes().to_vec()));

@@ -84,6 +84,8 @@ pub fn section(node: &mut Node, fields: &mut Fields) {
         .add("mem_clients_normal", memory.clients)
         .add("mem_aof_buffer", memory.aof)
         .add("mem_allocator", "jemalloc")
+        .add("allocator_frag_bytes", allocator::wasted())
+        .flag("active_defrag_running", node.memory.defrag.is_running())
         .add("lazyfree_pending_objects", reclaim::pending())
         .add("lazyfreed_objects", reclaim::freed());
     node.scripting.report(fields);

@@ -1,6 +1,6 @@
 //! A client's socket and its two buffers.
 
-use std::io::{self, ErrorKind};
+use std::io::{self, ErrorKind, IoSlice};
 use std::task::{Context, Poll, ready};
 
 use slotwise_resp::{Reply, Requests};
@@ -31,7 +31,7 @@ impl Wire {
             socket: crate::system::watch(socket)?,
             tls: tls.map(Box::new),
             requests: Requests::default(),
-            reply: Reply::default(),
+            reply: Reply::taking_loans(),
             sent: 0,
         })
     }
@@ -39,7 +39,7 @@ impl Wire {
     /// Records that TLS still holds, which are few, count as one byte.
     pub fn unsent(&self) -> usize {
         let records = self.tls.as_ref().is_some_and(|tls| tls.has_unsent());
-        self.reply.bytes().len() - self.sent + usize::from(records)
+        self.reply.size() - self.sent + usize::from(records)
     }
 
     pub fn is_handshaking(&self) -> bool {
@@ -47,7 +47,8 @@ impl Wire {
     }
 
     pub fn discard_unsent(&mut self) {
-        self.reply.bytes_mut().truncate(self.sent);
+        self.reply.truncate(0);
+        self.sent = 0;
     }
 
     /// Reads once, without asking the event loop.
@@ -77,14 +78,16 @@ impl Wire {
 
     /// Sends what the socket takes now, and returns how much that was.
     pub fn send(&mut self) -> io::Result<usize> {
-        let (socket, bytes) = (self.socket.get_ref(), &self.reply.bytes()[self.sent..]);
+        let (socket, parts) = (self.socket.get_ref(), &mut self.reply.parts().map(IoSlice::new));
+        let mut parts = &mut parts[..];
+        IoSlice::advance_slices(&mut parts, self.sent);
         let sent = match &mut self.tls {
-            None => send(socket, bytes)?,
-            Some(tls) => tls.send(socket, bytes)?,
+            None => send(socket, parts)?,
+            Some(tls) => tls.send_parts(socket, parts)?,
         };
         self.sent += sent;
         if self.sent >= self.unsent() {
-            self.reply.bytes_mut().drain(..std::mem::take(&mut self.sent));
+            self.sent -= self.reply.discard(self.sent);
         }
         Ok(sent)
     }
@@ -145,8 +148,12 @@ fn receive(
     Ok(Received { bytes, ended: bytes == 0, filled_buffer: bytes == room })
 }
 
-fn send(socket: &Socket, bytes: &[u8]) -> io::Result<usize> {
-    match socket.send(bytes) {
+fn send(socket: &Socket, parts: &[IoSlice]) -> io::Result<usize> {
+    let outcome = match parts {
+        [only, rest @ ..] if rest.iter().all(|part| part.is_empty()) => socket.send(only),
+        _ => socket.send_vectored(parts),
+    };
+    match outcome {
         Err(error) if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) => {
             Ok(0)
         }

@@ -1,20 +1,18 @@
-//! The request path: parse a batch, prefetch its keys together, and execute it in order.
+//! The request path: parse a batch, plan it, and execute it in order.
 
-use slotwise_keyspace::{Key, Place};
 use slotwise_resp::{Limits, Request, Requests};
 use smallvec::SmallVec;
 
 use super::consequences::propagate;
 use super::gate::{self, Verdict};
-use super::{Command, call, settle, transaction};
+use super::plan::{BATCH, Plan, plan};
+use super::{Command, TIME_SLICE, call, settle, transaction};
 use crate::clients::{self, Closing, Replies, Role};
 use crate::prelude::*;
 use crate::system::clock;
 use crate::{acl, cluster};
 
-const BATCH: usize = 32;
-/// After this long, or with this much to send, the other clients and the socket get their turn.
-const TIME_SLICE: Duration = Duration::from_micros(500);
+/// With this much to send, the socket gets its turn.
 const OUTPUT_SLICE: usize = 256 * 1024;
 const BEFORE_LOGIN: Limits = Limits { arguments: 10, bulk_length: 16 * 1024 };
 
@@ -24,13 +22,6 @@ pub enum Served {
     Some,
     /// The client is blocked or held.
     Waiting,
-}
-
-/// What is worked out for a command ahead of its turn.
-#[derive(Clone, Copy, Default)]
-struct Plan {
-    command: Option<&'static Command>,
-    key: Option<(usize, Place)>,
 }
 
 pub fn serve(
@@ -43,7 +34,7 @@ pub fn serve(
     if requests.buffered() == 0 {
         return if node.clients[client].wait.is_some() { Served::Waiting } else { Served::All };
     }
-    let (started, output_before) = (start_clock(node), reply.bytes().len());
+    let (started, output_before) = (start_clock(node), reply.size());
     let mut now = started;
     node.clients[client].last_active = now;
     loop {
@@ -80,8 +71,7 @@ pub fn serve(
                 return served;
             }
             if requests.buffered() > 0
-                && (now - started > TIME_SLICE
-                    || reply.bytes().len() - output_before > OUTPUT_SLICE)
+                && (now - started > TIME_SLICE || reply.size() - output_before > OUTPUT_SLICE)
             {
                 return Served::Some;
             }
@@ -107,29 +97,6 @@ fn start_clock(node: &mut Node) -> Instant {
     Instant::now()
 }
 
-fn plan(node: &Node, client: Handle, requests: &Requests) -> [Plan; BATCH] {
-    let (mut plans, count, layout) =
-        ([Plan::default(); BATCH], requests.ready().min(BATCH), node.store.keyspace.layout());
-    let (mut last_name, mut command) = (&[][..], None);
-    for (index, plan) in plans[..count].iter_mut().enumerate() {
-        let request = requests.get(index);
-        let name = request.argument(0).unwrap_or_default();
-        if name != last_name {
-            (last_name, command) = (name, node.table.by_name(name));
-        }
-        let position = command.and_then(|command| command.spec.only_key);
-        *plan = Plan {
-            command,
-            key: position.and_then(|at| Some((at, layout.key(request.argument(at)?).place))),
-        };
-    }
-    if count > 1 {
-        let places = plans[..count].iter().filter_map(|plan| Some(plan.key?.1));
-        node.store.keyspace[node.clients[client].database].prefetch(places);
-    }
-    plans
-}
-
 /// Returns false if the command must be tried again later.
 #[inline]
 fn execute(
@@ -146,7 +113,7 @@ fn execute(
     if args.is_empty() {
         return true;
     }
-    let key = plan.key.map(|(at, place)| Key { bytes: args[at], place });
+    let key = plan.key(args);
     let command = node.table.find_below(plan.command, args);
     node.clients[client].last_command = command.as_ref().ok().copied();
     let verdict =
@@ -214,7 +181,7 @@ fn finish(node: &mut Node, client: Handle, reply: &mut Reply, start: usize) {
     if client.replies != Replies::On || client.role == Role::Replica {
         // Confirmations of subscriptions are pushes, which CLIENT REPLY does not silence.
         if client.last_command.is_none_or(|command| !command.spec.name.ends_with("subscribe")) {
-            reply.bytes_mut().truncate(start);
+            reply.truncate(start);
         }
         if let Replies::Skip(left) = client.replies {
             client.replies = if left > 1 { Replies::Skip(left - 1) } else { Replies::On };
@@ -246,77 +213,4 @@ pub fn retry(
     let answered = call(node, client, command, args, None, reply, &mut Instant::now()).is_none();
     conclude(node, client);
     answered
-}
-
-/// Carries out the commands that have arrived from a primary or an AOF, for one slice of time.
-/// `applied` sees each command afterwards. Returns whether any are left.
-pub fn apply(
-    node: &mut Node,
-    source: Handle,
-    requests: &mut Requests,
-    mut applied: impl FnMut(&mut Node, Request) -> Result<(), String>,
-) -> Result<bool, String> {
-    let (started, mut reply) = (Instant::now(), Reply::default());
-    let mut now = started;
-    node.store.set_time(clock::unix_millis());
-    while now - started < TIME_SLICE {
-        requests.parse(BATCH, Limits::NONE).map_err(|error| error.to_string())?;
-        if requests.ready() == 0 {
-            return Ok(false);
-        }
-        let plans = plan(node, source, requests);
-        for plan in &plans[..requests.ready().min(BATCH)] {
-            let request = requests.get(0);
-            let args: SmallVec<[&[u8]; 16]> = request.arguments().collect();
-            if request.raw().starts_with(b"*") && !args.is_empty() {
-                reply.bytes_mut().clear();
-                apply_one(node, source, &args, plan, &mut reply, &mut now)?;
-            }
-            drop(args);
-            applied(node, request)?;
-            requests.advance();
-        }
-    }
-    Ok(true)
-}
-
-fn apply_one(
-    node: &mut Node,
-    source: Handle,
-    args: Args,
-    plan: &Plan,
-    reply: &mut Reply,
-    now: &mut Instant,
-) -> Result<(), String> {
-    // Renaming hides a command from clients, but our own effects are recorded under its real name.
-    let top = plan.command.or_else(|| node.table.by_full_name(args[0]));
-    let command =
-        node.table.find_below(top, args).ok().filter(|command| command.spec.accepts(args.len()));
-    let command = command
-        .ok_or_else(|| format!("the command {} is not supported in this form", text(args[0])))?;
-    node.clients[source].last_command = Some(command);
-    if node.clients[source].transaction.is_some() && !command.is(Flags::UNQUEUED) {
-        transaction::queue(node, source, command, args);
-        return Ok(());
-    }
-    call(
-        node,
-        source,
-        command,
-        args,
-        plan.key.map(|(at, place)| Key { bytes: args[at], place }),
-        reply,
-        now,
-    );
-    settle(node);
-    // Going on without a write that our source has made would leave us with other data than it has.
-    if let Some(error) = reply.bytes().strip_prefix(b"-").map(|error| text(error.trim_ascii_end()))
-    {
-        let problem = format!("the command {} failed: {error}", text(args[0]));
-        if error.starts_with("ERR") && !matches!(command.spec.group, "scripting") {
-            return Err(problem);
-        }
-        warn!("While applying changes, {problem}");
-    }
-    Ok(())
 }

@@ -55,7 +55,7 @@ pub fn call(
         tracking::remember(node, handle, command, args);
     }
     let stop = outcome.err()?;
-    reply.bytes_mut().truncate(start);
+    reply.truncate(start);
     match stop {
         Stop::Block(block) => return Some(block),
         Stop::Error(error) => {

@@ -1,12 +1,14 @@
 //! Keeps memory within `maxmemory`, and removes expired keys that nobody asks for.
 
+mod defrag;
+
 use slotwise_commands::{Census, Eviction, Evictor, Expirer};
 
 use crate::execution::{prepare_own_writes, settle};
 use crate::prelude::*;
 use crate::system::{allocator, clock};
 
-/// How long one stretch of eviction may hold up the clients.
+/// How long one stretch of work may hold up the clients.
 const SLICE: Duration = Duration::from_micros(500);
 
 #[derive(Default)]
@@ -14,6 +16,7 @@ pub struct Memory {
     evictor: Evictor,
     pub expirer: Expirer,
     pub census: Census,
+    pub defrag: defrag::Defrag,
     pub expiry_suspended: bool,
     /// The next step, while there is more to do than the ticks would get through.
     follow_up: Option<Task>,
@@ -68,27 +71,39 @@ pub fn follow_up(node: &mut Node) {
         node.memory.follow_up = Some(Task::after(node.shared, Duration::from_millis(1), |node| {
             node.memory.follow_up = None;
             node.store.set_time(clock::unix_millis());
-            tick(node);
+            free_some(node);
         }));
     }
 }
 
 pub fn tick(node: &mut Node) {
     node.memory.peak = node.memory.peak.max(allocator::used());
+    free_some(node);
+    defrag::tick(node);
+}
+
+fn free_some(node: &mut Node) {
     if !node.memory.expiry_suspended
         && node.persistence.loading.is_none()
         && prepare_own_writes(node)
     {
-        let started = Instant::now();
-        let (expired, more) = node.memory.expirer.step(&node.store);
+        expire(node);
+    }
+    make_room(node);
+}
+
+fn expire(node: &mut Node) {
+    let (started, mut more) = (Instant::now(), true);
+    while more && started.elapsed() < SLICE {
+        let expired;
+        (expired, more) = node.memory.expirer.step(&node.store);
         for (database, key) in expired {
             node.store.in_database(database, |store| store.peek(&key).is_none());
             settle(node);
         }
-        node.stats.latency.note("expire-cycle", started.elapsed(), &node.settings);
-        if more {
-            follow_up(node);
-        }
     }
-    make_room(node);
+    node.stats.latency.note("expire-cycle", started.elapsed(), &node.settings);
+    if more {
+        follow_up(node);
+    }
 }

@@ -2,7 +2,8 @@
 
 use std::alloc::{GlobalAlloc, Layout};
 use std::cell::Cell;
-use std::ffi::c_int;
+use std::ffi::{CStr, c_int};
+use std::ptr::null_mut;
 use std::sync::atomic::{AtomicIsize, Ordering::Relaxed};
 
 use tikv_jemalloc_sys as jemalloc;
@@ -28,18 +29,47 @@ pub fn used() -> usize {
     (DATA_THREAD.get().unwrap_or(0) + OTHER_THREADS.load(Relaxed)).max(0) as usize
 }
 
-/// Returns unused pages to the system now.
-pub fn purge() {
-    // SAFETY: the name is a C string, and this control takes and gives no value.
-    unsafe {
-        jemalloc::mallctl(
-            c"arena.4096.purge".as_ptr(),
-            std::ptr::null_mut(),
-            std::ptr::null_mut(),
-            std::ptr::null_mut(),
-            0,
+/// The free bytes in pages that hold something, and so cannot be given back.
+pub fn wasted() -> usize {
+    // SAFETY: these are the controls' own types. Writing the epoch brings the figures up to date.
+    let (pages, page_size) = unsafe {
+        control(c"epoch", Some(1u64));
+        (
+            control::<usize>(c"stats.arenas.4096.pactive", None),
+            control::<usize>(c"arenas.page", None),
         )
     };
+    (pages * page_size).saturating_sub(used())
+}
+
+/// Does work without the thread's cache, which would hand out again whatever was freed last.
+pub fn filling_oldest_pages<T>(work: impl FnOnce() -> T) -> T {
+    // SAFETY: this control is a `bool`.
+    let use_cache = |on: bool| unsafe { control(c"thread.tcache.enabled", Some(on)) };
+    use_cache(false);
+    let result = work();
+    use_cache(true);
+    result
+}
+
+/// Returns unused pages to the system now.
+pub fn purge() {
+    // SAFETY: this control takes and gives no value.
+    unsafe { control::<()>(c"arena.4096.purge", None) }
+}
+
+/// Reads one of jemalloc's controls, and may write it. The arena 4096 stands for all of them.
+///
+/// # Safety
+/// `T` must be the control's type.
+unsafe fn control<T: Default>(name: &CStr, mut new: Option<T>) -> T {
+    let (mut old, mut size) = (T::default(), size_of::<T>());
+    let (old_at, size_at) =
+        if size == 0 { (null_mut(), null_mut()) } else { (&raw mut old, &raw mut size) };
+    let (new_at, new_size) = new.as_mut().map_or((null_mut(), 0), |new| (&raw mut *new, size));
+    // SAFETY: each pointer is null or to a `T`, and goes with the size of one.
+    unsafe { jemalloc::mallctl(name.as_ptr(), old_at.cast(), size_at, new_at.cast(), new_size) };
+    old
 }
 
 #[inline]

@@ -14,14 +14,14 @@ use super::sampling::Sample;
 
 #[rustfmt::skip]
 pub const ROWS: &[Row<Handler>] = &[
-    Row("zadd", -4, "write denyoom fast @sortedset", "1 RW update", "Adds members or changes their scores.", zadd),
-    Row("zincrby", 4, "write denyoom fast @sortedset", "1 RW access update", "Adds to a member's score.", |db, args, reply| add(db, args, reply, true)),
-    Row("zrem", -3, "write fast @sortedset", "1 RW delete", "Removes members.", zrem),
+    Row("zadd", -4, "write denyoom fast @sortedset ^-1", "1 RW update", "Adds members or changes their scores.", zadd),
+    Row("zincrby", 4, "write denyoom fast @sortedset ^-1", "1 RW access update", "Adds to a member's score.", |db, args, reply| add(db, args, reply, true)),
+    Row("zrem", -3, "write fast @sortedset ^2", "1 RW delete", "Removes members.", zrem),
     Row("zcard", 2, "readonly fast @sortedset", "1 RO", "Counts the members.", zcard),
-    Row("zscore", 3, "readonly fast @sortedset", "1 RO access", "Returns a member's score.", zscore),
-    Row("zmscore", -3, "readonly fast @sortedset", "1 RO access", "Returns several members' scores.", zmscore),
-    Row("zrank", -3, "readonly fast @sortedset", "1 RO access", "Returns a member's rank from the lowest.", |db, args, reply| rank(db, args, reply, false)),
-    Row("zrevrank", -3, "readonly fast @sortedset", "1 RO access", "Returns a member's rank from the highest.", |db, args, reply| rank(db, args, reply, true)),
+    Row("zscore", 3, "readonly fast @sortedset ^2", "1 RO access", "Returns a member's score.", zscore),
+    Row("zmscore", -3, "readonly fast @sortedset ^2", "1 RO access", "Returns several members' scores.", zmscore),
+    Row("zrank", -3, "readonly fast @sortedset ^2", "1 RO access", "Returns a member's rank from the lowest.", |db, args, reply| rank(db, args, reply, false)),
+    Row("zrevrank", -3, "readonly fast @sortedset ^2", "1 RO access", "Returns a member's rank from the highest.", |db, args, reply| rank(db, args, reply, true)),
     Row("zrandmember", -2, "readonly @sortedset !nondeterministic_output", "1 RO access", "Returns random members.", zrandmember),
     Row("zscan", -3, "readonly @sortedset !nondeterministic_output", "1 RO access", "Walks the members a few at a time.", super::scan::sorted_set),
     Row("zrange", -4, "readonly @sortedset", "1 RO access", "Returns a range by rank, score or name.", |db, args, reply| range::show(db, args, reply, None)),

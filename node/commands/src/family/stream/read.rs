@@ -73,7 +73,7 @@ impl<'a> Request<'a> {
             if serve(index, reply)? {
                 served += 1;
             } else {
-                reply.bytes_mut().truncate(start);
+                reply.truncate(start);
             }
         }
         if served > 0 {

@@ -11,7 +11,7 @@ use block::Block;
 pub use block::Record;
 pub use group::{Consumer, Group, Pending};
 
-use super::{Large, typed};
+use super::{Large, renew_piece, typed};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct StreamId {
@@ -42,7 +42,10 @@ impl StreamId {
 
 impl fmt::Display for StreamId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}-{}", self.ms, self.seq)
+        let mut digits = itoa::Buffer::new();
+        f.write_str(digits.format(self.ms))?;
+        f.write_str("-")?;
+        f.write_str(digits.format(self.seq))
     }
 }
 
@@ -208,6 +211,10 @@ impl Log {
 
     pub fn group_mut(&mut self, name: &[u8]) -> Option<&mut Group> {
         self.groups.get_mut(name).map(Arc::make_mut)
+    }
+
+    pub(super) fn repack(&mut self, cursor: u64) -> u64 {
+        renew_piece(&mut self.blocks, cursor, |block| Arc::new(Block::clone(block)))
     }
 
     pub(super) fn memory(&self) -> usize {

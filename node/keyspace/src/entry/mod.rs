@@ -5,14 +5,20 @@
 //! allocation  flags (1 byte) | usage (3) | key and value lengths (1 + 1, or 4 + 4)
 //!             | deadline (8, if any) | key | value, or the address of a large value
 //! ```
+//!
+//! A frozen entry never changes, so its clones share the allocation. They count themselves in the
+//! last two bytes of the usage.
 
 use std::alloc::{self, Layout};
 use std::mem::ManuallyDrop;
 use std::num::NonZeroU64;
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU16;
+use std::sync::atomic::Ordering::{AcqRel, Relaxed};
 use std::{fmt, ptr, slice};
 
+use crate::prefetch::prefetch;
 use crate::value::Large;
 
 /// A time, in milliseconds since 1970.
@@ -30,6 +36,7 @@ const ADDRESS_SHIFT: u32 = TAG_SHIFT + TAG_BITS;
 const KIND_MASK: u8 = 7;
 const LARGE: u8 = 8;
 const WIDE: u8 = 16;
+const FROZEN: u8 = 32;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
@@ -77,6 +84,10 @@ impl Entry {
         Entry::allocate(kind as u8, key, value, deadline)
     }
 
+    pub(crate) fn frozen(key: &[u8], value: &[u8]) -> Entry {
+        Entry::allocate(Kind::String as u8 | FROZEN, key, value, None)
+    }
+
     pub(crate) fn large(key: &[u8], value: Arc<Large>, deadline: Option<Millis>) -> Entry {
         let flags = value.kind() as u8 | LARGE;
         let address = Arc::into_raw(value).expose_provenance();
@@ -117,13 +128,23 @@ impl Entry {
     /// The flags, and above them the usage.
     #[inline]
     fn head(&self) -> u32 {
-        // SAFETY: every allocation starts with these four bytes.
+        assert!(self.flags() & FROZEN == 0);
+        // SAFETY: every allocation starts with these four bytes, and no other entry writes them.
         u32::from_le_bytes(unsafe { self.start().cast::<[u8; 4]>().read() })
     }
 
     #[inline]
     fn flags(&self) -> u8 {
-        self.head() as u8
+        // SAFETY: every allocation starts with this byte.
+        unsafe { self.start().read() }
+    }
+
+    /// How many more entries have this allocation, if it is frozen.
+    #[inline]
+    fn sharers(&self) -> Option<&AtomicU16> {
+        // SAFETY: the two bytes are aligned, and in a frozen entry nothing else touches them.
+        let count = || unsafe { AtomicU16::from_ptr(self.start().add(2).cast()) };
+        (self.flags() & FROZEN != 0).then(count)
     }
 
     #[inline]
@@ -194,7 +215,7 @@ impl Entry {
 
     #[inline]
     pub fn set_usage(&mut self, usage: u32) {
-        let head = usage << 8 | u32::from(self.flags());
+        let head = usage << 8 | self.head() & 0xff;
         // SAFETY: as in `head`, and the flags stay the same.
         unsafe { self.start().cast::<[u8; 4]>().write(head.to_le_bytes()) }
     }
@@ -254,6 +275,11 @@ impl Entry {
         }
     }
 
+    /// Whether its large value is also a snapshot's, or another key's.
+    pub(crate) fn shares_its_value(&self) -> bool {
+        self.shared().is_some_and(|shared| Arc::strong_count(&shared) > 1)
+    }
+
     /// Takes the content of `other`, and keeps this entry's place in its table.
     #[inline]
     pub(crate) fn replace(&mut self, mut other: Entry) -> Entry {
@@ -271,7 +297,9 @@ impl Entry {
     #[inline]
     pub(crate) fn splice(&mut self, range: Range<usize>, gap: usize) -> &mut [u8] {
         let length = self.bytes().len();
-        assert!(!self.is_large() && range.start <= range.end && range.end <= length);
+        assert!(
+            self.flags() & (LARGE | FROZEN) == 0 && range.start <= range.end && range.end <= length
+        );
         if gap != range.len() {
             self.resize(range.clone(), gap);
         }
@@ -320,7 +348,7 @@ impl Entry {
 
     #[inline]
     pub(crate) fn bytes_mut(&mut self) -> &mut [u8] {
-        assert!(!self.is_large());
+        assert!(self.flags() & (LARGE | FROZEN) == 0);
         let shape = self.shape();
         // SAFETY: as in `key`, and the value is not an address.
         unsafe { slice::from_raw_parts_mut(self.start().add(shape.value), shape.end - shape.value) }
@@ -360,20 +388,6 @@ impl Entry {
 }
 
 #[inline]
-pub(crate) fn prefetch<T>(address: *const T) {
-    #[cfg(target_arch = "x86_64")]
-    // SAFETY: a prefetch is a hint that cannot fault, whatever the address.
-    unsafe {
-        std::arch::x86_64::_mm_prefetch(address.cast(), std::arch::x86_64::_MM_HINT_T0);
-    }
-    #[cfg(target_arch = "aarch64")]
-    // SAFETY: as above.
-    unsafe {
-        std::arch::asm!("prfm pldl1keep, [{}]", in(reg) address, options(nostack, readonly, preserves_flags));
-    }
-}
-
-#[inline]
 fn layout(size: usize) -> Layout {
     Layout::from_size_align(size, 8).expect("an entry fits the address space")
 }
@@ -394,7 +408,12 @@ fn word(start: *mut u8, bits: u64) -> NonZeroU64 {
 
 impl Clone for Entry {
     fn clone(&self) -> Entry {
-        let mut copy = self.copy_as(self.key(), self.deadline());
+        let join = |count: &AtomicU16| count.fetch_update(Relaxed, Relaxed, |n| n.checked_add(1));
+        let mut copy = match self.sharers().map(join) {
+            None => self.copy_as(self.key(), self.deadline()),
+            Some(Ok(_)) => Entry(self.0),
+            Some(Err(_)) => Entry::frozen(self.key(), self.bytes()),
+        };
         copy.set_bits(TAG_MASK | LANE_MASK, self.0.get());
         copy
     }
@@ -403,6 +422,9 @@ impl Clone for Entry {
 impl Drop for Entry {
     #[inline]
     fn drop(&mut self) {
+        if self.sharers().is_some_and(|count| count.fetch_sub(1, AcqRel) > 0) {
+            return;
+        }
         if self.is_large() {
             drop(self.shared().map(ManuallyDrop::into_inner));
         }
@@ -424,46 +446,4 @@ const _: fn() = || {
 };
 
 #[cfg(test)]
-mod tests {
-    use proptest::collection::vec;
-    use proptest::prelude::*;
-
-    use super::*;
-
-    proptest! {
-        #[test]
-        fn splices_match_a_vector(
-            key in vec(any::<u8>(), 0..300),
-            deadline: Option<i64>,
-            splices in vec((any::<usize>(), 0..200usize, vec(any::<u8>(), 0..200)), 0..12),
-        ) {
-            let (mut entry, mut model) = (Entry::inline(Kind::Hash, &key, b"", deadline), Vec::new());
-            entry.set_usage(0xab_cdef);
-            entry.set_tag(0x3fff);
-            entry.set_lanes(5);
-            for (start, length, bytes) in splices {
-                let start = start % (model.len() + 1);
-                let range = start..model.len().min(start + length);
-                entry.splice(range.clone(), bytes.len()).copy_from_slice(&bytes);
-                model.splice(range, bytes);
-                for seen in [&entry, &entry.clone()] {
-                    assert_eq!((seen.key(), seen.bytes(), seen.deadline()), (&key[..], &model[..], deadline));
-                    assert_eq!((seen.kind(), seen.usage(), seen.tag(), seen.lanes()), (Kind::Hash, 0xab_cdef, 0x3fff, 5));
-                }
-            }
-        }
-    }
-
-    #[test]
-    fn a_large_value_is_shared_until_it_changes() {
-        let value = Arc::new(Large::String(b"old".to_vec()));
-        let mut entry = Entry::large(b"key", Arc::clone(&value), None);
-        let copy = entry.clone();
-        assert_eq!(Arc::strong_count(&value), 3);
-        *entry.as_large_mut().unwrap() = Large::String(b"new".to_vec());
-        assert!(matches!(entry.as_large(), Some(Large::String(text)) if text == b"new"));
-        assert!(matches!(copy.as_large(), Some(Large::String(text)) if text == b"old"));
-        drop((entry, copy));
-        assert_eq!(Arc::strong_count(&value), 1);
-    }
-}
+mod tests;
