@@ -49,10 +49,10 @@ run-kind:
 stop-kind:
 	kind delete cluster --name $(KIND_CLUSTER) --kubeconfig "$(KIND_CONFIG)"
 
-# Measures the node beside another server: make bench AGAINST=/usr/bin/valkey-server
+# Measures the node beside other servers: make bench AGAINST=valkey-server:redis-server
 bench:
 	cargo build --release --locked --bin slotwise-node --bin slotwise-bench
-	"$(TARGET)/release/slotwise-bench" $(if $(AGAINST),--against "$(AGAINST)") $(ARGS)
+	"$(TARGET)/release/slotwise-bench" $(if $(AGAINST),--against "$(subst :," --against ",$(AGAINST))") $(ARGS)
 
 # Random faults and edits on kind: make soak MINUTES=10 SEED=42
 soak:

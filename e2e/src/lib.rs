@@ -13,6 +13,7 @@
 //! ```
 
 mod bucket;
+mod certificates;
 mod client;
 mod cluster;
 pub mod kind;
@@ -26,6 +27,7 @@ mod topology;
 mod wait;
 
 pub use bucket::Bucket;
+pub use certificates::{Authority, Identity};
 pub use client::{Client, command};
 pub use cluster::{Cluster, ClusterBuilder};
 pub use needs::{needs_peer, needs_tool, skip};

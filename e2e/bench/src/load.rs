@@ -1,9 +1,12 @@
-//! Load on a server, from the stock benchmark tool.
+//! Load on a server: data to start from, and traffic from the stock benchmark tool.
 
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 
-use slotwise_e2e::{Server, command};
+use slotwise_e2e::{Cluster, ClusterBuilder, Program, Server, Value, command};
+
+use crate::process::{cpu_seconds, on_core};
 
 pub const KEYS: usize = 1_000_000;
 
@@ -15,13 +18,55 @@ pub fn find(program: &str) -> Option<PathBuf> {
     std::path::absolute(found?).ok()
 }
 
-/// Writes the million 16-byte keys that the tool picks from.
-pub fn fill(server: &Server, value_size: usize) {
-    let value = "x".repeat(value_size);
-    let sets = (0..KEYS).map(|number| command(&["SET", &format!("key:{number:012}"), &value]));
+/// One cluster node with all the slots, on the first core.
+pub fn lone_node(program: &Program) -> Cluster {
+    start_pinned(Cluster::with_shards(1), program)
+}
+
+pub fn start_pinned(builder: ClusterBuilder, program: &Program) -> Cluster {
+    on_core(0, || builder.programs([program.clone()]).start())
+}
+
+/// A prefix and twelve digits, as the tool makes of `PREFIX__rand_int__`.
+pub fn numbered(prefix: &str, number: usize) -> String {
+    format!("{prefix}{number:012}")
+}
+
+/// Sends commands in pipelines, and checks that none is refused.
+pub fn write_all(server: &Server, mut commands: impl Iterator<Item = Vec<u8>>) {
     let mut client = server.client();
-    client.pipeline(sets);
-    assert_eq!(client.int(&["DBSIZE"]), KEYS as i64);
+    while let replies @ [_, ..] = &client.pipeline(commands.by_ref().take(10_000))[..] {
+        let refusal = replies.iter().find(|reply| matches!(reply, Value::Error(_)));
+        assert_eq!(refusal, None, "a write was refused");
+    }
+}
+
+pub fn fill(server: &Server, prefix: &str, numbers: Range<usize>, value_size: usize) {
+    let value = "x".repeat(value_size);
+    write_all(server, numbers.map(|number| command(&["SET", &numbered(prefix, number), &value])));
+}
+
+/// What fifty clients send.
+#[derive(Clone, Copy)]
+pub struct Traffic<'a> {
+    /// The tool's own arguments: `-t TEST`, or a command.
+    pub what: &'a str,
+    pub requests: usize,
+    pub pipeline: usize,
+    /// The range of `__rand_int__`.
+    pub keys: usize,
+    pub value_size: usize,
+}
+
+impl<'a> Traffic<'a> {
+    pub const fn of(what: &'a str, requests: usize) -> Traffic<'a> {
+        Traffic { what, requests, pipeline: 32, keys: KEYS, value_size: 32 }
+    }
+}
+
+pub struct Measured {
+    pub per_cpu_second: f64,
+    pub p99_millis: f64,
 }
 
 pub struct Generator(PathBuf);
@@ -40,21 +85,42 @@ impl Generator {
             .map(Generator)
     }
 
-    /// Fifty clients, each with 32 requests in flight.
-    pub fn start(&self, server: &Server, test: &str, value_size: usize, requests: usize) -> Load {
-        let port = server.port();
-        let arguments = format!("-h 127.0.0.1 -p {port} -c 50 -P 32 -r {KEYS} -d {value_size}");
+    fn command(&self, port: u16, traffic: Traffic) -> Command {
+        let Traffic { what, requests, pipeline, keys, value_size } = traffic;
+        let arguments = format!(
+            "-h 127.0.0.1 -p {port} --csv -c 50 -n {requests} -P {pipeline} -r {keys} \
+             -d {value_size} {what}"
+        );
         let mut tool = Command::new(&self.0);
-        tool.args(arguments.split(' ')).args(["-q", "-t", test, "-n", &requests.to_string()]);
+        tool.args(arguments.split(' '));
+        tool
+    }
+
+    pub fn start(&self, server: &Server, traffic: Traffic) -> Load {
+        let mut tool = self.command(server.port(), traffic);
         Load(tool.stdout(Stdio::null()).spawn().expect("start the benchmark tool"))
+    }
+
+    /// Sends all of the traffic from the second core, and returns the 99th percentile of its
+    /// latency in milliseconds. The tool fails at the first error reply.
+    pub fn run(&self, port: u16, traffic: Traffic) -> f64 {
+        let output = on_core(1, || self.command(port, traffic).output());
+        let output = output.expect("start the benchmark tool");
+        assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+        let table = String::from_utf8_lossy(&output.stdout);
+        let p99 = table.trim_end().rsplit(',').nth(1).map(|cell| cell.trim_matches('"').parse());
+        p99.and_then(Result::ok).expect("the tool's last line has percentiles")
+    }
+
+    pub fn measure(&self, server: &Server, traffic: Traffic) -> Measured {
+        let before = cpu_seconds(server.pid());
+        let p99_millis = self.run(server.port(), traffic);
+        let per_cpu_second = traffic.requests as f64 / (cpu_seconds(server.pid()) - before);
+        Measured { per_cpu_second, p99_millis }
     }
 }
 
 impl Load {
-    pub fn finish(mut self) {
-        assert!(self.0.wait().is_ok_and(|status| status.success()), "the benchmark tool failed");
-    }
-
     pub fn is_running(&mut self) -> bool {
         matches!(self.0.try_wait(), Ok(None))
     }

@@ -1,63 +1,41 @@
-//! Measures the node beside another server, on the same machine and in the same run.
+//! Measures the node beside other servers, on the same machine and in the same run.
 
-mod eviction;
-mod failover;
-mod joining;
+mod benchmarks;
+mod chart;
+mod fixed_reply;
 mod load;
-mod moves;
 mod process;
 mod report;
-mod snapshot;
-mod strings;
 
 use std::path::PathBuf;
-use std::process::ExitCode;
+use std::process::{Command, ExitCode};
 
 use slotwise_e2e::Program;
 
+use crate::benchmarks::{ALL, Benchmark, Run};
 use crate::load::Generator;
-use crate::report::{Figure, Report};
+use crate::report::Report;
 
 const USAGE: &str = "\
-Usage: slotwise-bench [BENCHMARK...] [--runs N] [--against SERVER]
+Usage: slotwise-bench [BENCHMARK...] [--runs N] [--against SERVER]... [--chart FILE.svg]
 
-Runs each benchmark N times (5 by default), alternating between slotwise-node and the
-SERVER binary, and prints the medians and their ratios. It reads /proc, so it needs Linux.
-
-  strings   GET and SET per second of server CPU, and the memory of a million keys
-  failover  how long a shard takes no writes after SIGKILL, SIGSTOP and SIGTERM
-  joining   how long sixty nodes take to form a cluster
-  snapshot  memory and latency during BGSAVE and a full sync, and the time to load
-  moves     time, latency and memory of atomic slot moves
-  eviction  memory and hit rate under maxmemory
-
-strings and snapshot need redis-benchmark or valkey-benchmark, beside SERVER or on the PATH.";
-
-/// One run of a benchmark on one server.
-#[derive(Clone, Copy)]
-enum Run {
-    Plain(fn(&Program) -> Vec<Figure>),
-    UnderLoad(fn(&Program, &Generator) -> Vec<Figure>),
-}
-
-const BENCHMARKS: [(&str, Run); 6] = [
-    ("strings", Run::UnderLoad(strings::run)),
-    ("failover", Run::Plain(failover::run)),
-    ("joining", Run::Plain(joining::run)),
-    ("snapshot", Run::UnderLoad(snapshot::run)),
-    ("moves", Run::Plain(moves::run)),
-    ("eviction", Run::Plain(eviction::run)),
-];
+Runs each benchmark N times (5 by default), alternating between slotwise-node and each SERVER
+binary. It prints the medians, their spread, and our ratio to the best of the others, and can
+draw those ratios. It needs Linux, and redis-benchmark or valkey-benchmark beside the first
+SERVER or on the PATH.
+";
 
 struct Options {
-    benchmarks: Vec<(&'static str, Run)>,
+    benchmarks: Vec<&'static Benchmark>,
     runs: usize,
-    against: Option<PathBuf>,
+    against: Vec<PathBuf>,
+    chart: Option<PathBuf>,
 }
 
 impl Options {
     fn parse(mut arguments: impl Iterator<Item = String>) -> Result<Options, String> {
-        let mut options = Options { benchmarks: Vec::new(), runs: 5, against: None };
+        let mut options =
+            Options { benchmarks: Vec::new(), runs: 5, against: Vec::new(), chart: None };
         while let Some(argument) = arguments.next() {
             let mut value = || arguments.next().ok_or(format!("{argument} needs a value"));
             match argument.as_str() {
@@ -68,16 +46,20 @@ impl Options {
                 "--against" => {
                     let path = value()?;
                     let found = load::find(&path).ok_or(format!("there is no program {path}"))?;
-                    options.against = Some(found);
+                    options.against.push(found);
                 }
-                name => match BENCHMARKS.iter().find(|(known, _)| *known == name) {
-                    Some(&benchmark) => options.benchmarks.push(benchmark),
+                "--chart" => options.chart = Some(value()?.into()),
+                name => match ALL.iter().find(|benchmark| benchmark.name == name) {
+                    Some(benchmark) => options.benchmarks.push(benchmark),
                     None => return Err(format!("there is no benchmark or option {name}")),
                 },
             }
         }
+        if options.chart.is_some() && options.against.is_empty() {
+            return Err("--chart draws ratios, so it needs --against".into());
+        }
         if options.benchmarks.is_empty() {
-            options.benchmarks = BENCHMARKS.into();
+            options.benchmarks = ALL.iter().collect();
         }
         Ok(options)
     }
@@ -86,9 +68,10 @@ impl Options {
 fn main() -> ExitCode {
     if std::env::args().any(|argument| argument == "--help" || argument == "-h") {
         println!("{USAGE}");
+        ALL.iter().for_each(|benchmark| println!("  {:12}{}", benchmark.name, benchmark.summary));
         return ExitCode::SUCCESS;
     }
-    match Options::parse(std::env::args().skip(1)).and_then(measure) {
+    match Options::parse(std::env::args().skip(1)).and_then(measure_all) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             eprintln!("slotwise-bench: {error}. Try --help.");
@@ -97,29 +80,55 @@ fn main() -> ExitCode {
     }
 }
 
-fn measure(options: Options) -> Result<(), String> {
+fn measure_all(options: Options) -> Result<(), String> {
     if cfg!(debug_assertions) {
         eprintln!("This is a debug build, so its figures say nothing: use `make bench`.");
     }
-    let generator = Generator::find(options.against.as_deref());
-    let peer = options.against.map(|path| Program::at("other", path));
-    let programs: Vec<_> = [Program::ours()].into_iter().chain(peer).collect();
-    for (name, run) in options.benchmarks {
-        let mut report = Report::new(&programs);
-        for round in 1..=options.runs {
-            for (column, program) in programs.iter().enumerate() {
-                eprintln!("{name}: run {round} of {} on {}", options.runs, program.name());
-                let figures = match (run, &generator) {
-                    (Run::Plain(run), _) => run(program),
-                    (Run::UnderLoad(run), Some(generator)) => run(program, generator),
-                    (Run::UnderLoad(_), None) => {
-                        return Err(format!("{name} needs redis-benchmark or valkey-benchmark"));
-                    }
-                };
-                report.add(column, figures);
-            }
-        }
-        println!("\n{name}, median of {}\n{report}", options.runs);
+    let generator = Generator::find(options.against.first().map(PathBuf::as_path));
+    let peers = options.against.into_iter().map(identify);
+    let programs: Vec<_> = [Program::ours()].into_iter().chain(peers).collect();
+    let mut reports = Vec::new();
+    for benchmark in options.benchmarks {
+        let report = measure(benchmark, &programs, generator.as_ref(), options.runs)?;
+        println!("\n{}, median of {}\n\n{report}", benchmark.name, options.runs);
+        reports.push(report);
     }
-    Ok(())
+    let Some(path) = options.chart else { return Ok(()) };
+    std::fs::write(&path, chart::draw(&reports))
+        .map_err(|error| format!("cannot write {}: {error}", path.display()))
+}
+
+fn measure(
+    benchmark: &Benchmark,
+    programs: &[Program],
+    generator: Option<&Generator>,
+    runs: usize,
+) -> Result<Report, String> {
+    let name = benchmark.name;
+    let generator = || generator.ok_or(format!("{name} needs redis-benchmark or valkey-benchmark"));
+    let mut report = Report::new(programs);
+    for round in 1..=runs {
+        for (column, program) in programs.iter().enumerate() {
+            eprintln!("{name}: run {round} of {runs} on {}", program.name());
+            let figures = match benchmark.run {
+                Run::Plain(run) => run(program),
+                Run::UnderLoad(run) => run(program, generator()?),
+            };
+            report.add(column, figures);
+        }
+        if let Some(limit) = benchmark.limit {
+            report.add_limit(limit(generator()?));
+        }
+    }
+    Ok(report)
+}
+
+/// Names a server after what it says of itself, as in `Valkey server v=9.0.0 sha=...`.
+fn identify(path: PathBuf) -> Program {
+    let output = Command::new(&path).arg("--version").output().map(|output| output.stdout);
+    let text = String::from_utf8_lossy(&output.unwrap_or_default()).into_owned();
+    let name = text.split_once(" server v=").map(|(maker, rest)| {
+        format!("{maker} {}", rest.split_whitespace().next().unwrap_or_default())
+    });
+    Program::at(name.as_deref().unwrap_or("other"), path)
 }

@@ -1,12 +1,11 @@
 //! What Linux says about a server's process, and a clock for short waits.
 
 use std::fs;
+use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use slotwise_e2e::{Client, PATIENCE, Server};
-
-pub const MEGABYTE: f64 = (1 << 20) as f64;
 
 /// The fields of `/proc/PID/stat` that follow the program's name, which may hold spaces.
 fn stat(pid: u32) -> Option<Vec<u64>> {
@@ -16,9 +15,25 @@ fn stat(pid: u32) -> Option<Vec<u64>> {
 
 /// User and system time, over all threads.
 pub fn cpu_seconds(pid: u32) -> f64 {
-    let stat = stat(pid).expect("the server is running");
-    // SAFETY: `sysconf` touches no memory.
-    (stat[11] + stat[12]) as f64 / unsafe { libc::sysconf(libc::_SC_CLK_TCK) } as f64
+    let threads = fs::read_dir(format!("/proc/{pid}/task")).expect("the server is running");
+    threads.flatten().map(|thread| scheduled_seconds(&thread.path())).sum()
+}
+
+pub fn own_thread_cpu_seconds() -> f64 {
+    scheduled_seconds("/proc/thread-self".as_ref())
+}
+
+/// This counts nanoseconds, where `stat` counts hundredths of a second.
+fn scheduled_seconds(thread: &Path) -> f64 {
+    let text = fs::read_to_string(thread.join("schedstat")).unwrap_or_default();
+    text.split(' ').next().and_then(|nanoseconds| nanoseconds.parse().ok()).unwrap_or(0.0) / 1e9
+}
+
+/// All that anyone has sent over loopback, with the packets' headers.
+pub fn loopback_bytes() -> f64 {
+    let devices = fs::read_to_string("/proc/net/dev").expect("read the network's counters");
+    let counts = devices.lines().find_map(|line| line.trim_start().strip_prefix("lo:"));
+    counts.and_then(|counts| counts.split_whitespace().next()?.parse().ok()).expect("there is lo")
 }
 
 fn bytes(pid: u32, file: &str, field: &str) -> Option<f64> {
@@ -45,28 +60,31 @@ pub fn resident_with_children(pid: u32) -> f64 {
 }
 
 /// Runs `start` on the nth core that we may use. The processes that it starts stay there.
-#[cfg(target_os = "linux")]
 pub fn on_core<T: Send>(nth: usize, start: impl FnOnce() -> T + Send) -> T {
     let pinned = || {
-        // SAFETY: an empty set is all zeros, and each call is given the set's true size.
-        unsafe {
-            let mut set: libc::cpu_set_t = std::mem::zeroed();
-            libc::sched_getaffinity(0, size_of_val(&set), &mut set);
-            let allowed = (0..libc::CPU_SETSIZE as usize).filter(|&n| libc::CPU_ISSET(n, &set));
-            let core = allowed.cycle().nth(nth).expect("some core is allowed");
-            libc::CPU_ZERO(&mut set);
-            libc::CPU_SET(core, &mut set);
-            assert_eq!(libc::sched_setaffinity(0, size_of_val(&set), &set), 0, "pin to a core");
-        }
+        pin_to_core(nth);
         start()
     };
-    std::thread::scope(|scope| scope.spawn(pinned).join().expect("start a pinned process"))
+    std::thread::scope(|scope| scope.spawn(pinned).join().expect("run on one core"))
+}
+
+/// Counts among the cores of the main thread, which is never pinned.
+#[cfg(target_os = "linux")]
+pub fn pin_to_core(nth: usize) {
+    // SAFETY: an empty set is all zeros, and each call is given the set's true size.
+    unsafe {
+        let mut set: libc::cpu_set_t = std::mem::zeroed();
+        libc::sched_getaffinity(libc::getpid(), size_of_val(&set), &mut set);
+        let allowed = (0..libc::CPU_SETSIZE as usize).filter(|&n| libc::CPU_ISSET(n, &set));
+        let core = allowed.cycle().nth(nth).expect("some core is allowed");
+        libc::CPU_ZERO(&mut set);
+        libc::CPU_SET(core, &mut set);
+        assert_eq!(libc::sched_setaffinity(0, size_of_val(&set), &set), 0, "pin to a core");
+    }
 }
 
 #[cfg(not(target_os = "linux"))]
-pub fn on_core<T: Send>(_: usize, start: impl FnOnce() -> T + Send) -> T {
-    start()
-}
+pub fn pin_to_core(_: usize) {}
 
 /// Milliseconds from `start` until `condition` holds, looking once every `pause`.
 pub fn time_until(start: Instant, pause: Duration, mut condition: impl FnMut() -> bool) -> f64 {

@@ -1,16 +1,102 @@
-//! The table of medians and ratios.
+//! The results of a benchmark's runs, and their table of medians, spreads and ratios.
 
 use std::fmt;
 
 use slotwise_e2e::Program;
 
-/// What was measured, with its unit, and the result of one run.
-pub type Figure = (String, f64);
+#[derive(Clone, Copy, PartialEq)]
+pub enum Better {
+    More,
+    Less,
+}
+
+/// One result of one run. The label has the unit.
+pub struct Figure {
+    label: String,
+    better: Better,
+    value: f64,
+}
+
+impl Figure {
+    /// A figure of which more is better.
+    pub fn gain(label: impl Into<String>, value: f64) -> Figure {
+        Figure { label: label.into(), better: Better::More, value }
+    }
+
+    /// A figure of which less is better.
+    pub fn cost(label: impl Into<String>, value: f64) -> Figure {
+        Figure { label: label.into(), better: Better::Less, value }
+    }
+}
+
+/// What one server gave for one figure, over all runs, in rising order.
+#[derive(Clone, Default)]
+pub struct Results(Vec<f64>);
+
+impl Results {
+    fn add(&mut self, value: f64) {
+        self.0.push(value);
+        self.0.sort_by(f64::total_cmp);
+    }
+
+    pub fn median(&self) -> Option<f64> {
+        Some(self.0.get(self.0.len() / 2)?.midpoint(self.0[(self.0.len() - 1) / 2]))
+    }
+
+    pub fn extremes(&self) -> Option<[f64; 2]> {
+        Some([*self.0.first()?, *self.0.last()?])
+    }
+}
+
+/// The median, and half the distance between the extremes as a share of it.
+impl fmt::Display for Results {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Some((median, [low, high])) = self.median().zip(self.extremes()) else { return Ok(()) };
+        write!(f, "{}", rounded(median))?;
+        if self.0.len() > 1 && median > 0.0 {
+            write!(f, " ±{:.0}%", 50.0 * (high - low) / median)?;
+        }
+        Ok(())
+    }
+}
+
+/// Three digits that matter, with commas between thousands.
+pub fn rounded(value: f64) -> String {
+    if value == 0.0 {
+        return "0".into();
+    }
+    let decimals = 2 - value.abs().log10().floor() as i32;
+    if decimals >= 0 {
+        return format!("{value:.*}", decimals as usize);
+    }
+    let unit = 10f64.powi(-decimals);
+    let digits = format!("{:.0}", (value / unit).round() * unit);
+    let groups = digits.as_bytes().rchunks(3).rev().map(String::from_utf8_lossy);
+    groups.collect::<Vec<_>>().join(",")
+}
+
+pub struct Row {
+    pub label: String,
+    pub better: Better,
+    /// Ours, and then the peers'.
+    pub servers: Vec<Results>,
+    limit: Results,
+}
+
+impl Row {
+    pub fn best_peer(&self) -> Option<f64> {
+        let medians = self.servers[1..].iter().filter_map(Results::median);
+        medians.reduce(if self.better == Better::More { f64::max } else { f64::min })
+    }
+
+    fn ratio(&self) -> Option<f64> {
+        Some(self.servers[0].median()? / self.best_peer().filter(|&best| best > 0.0)?)
+    }
+}
 
 pub struct Report {
     names: Vec<String>,
-    /// For each figure, each program's results.
-    rows: Vec<(String, Vec<Vec<f64>>)>,
+    rows: Vec<Row>,
 }
 
 impl Report {
@@ -18,41 +104,68 @@ impl Report {
         Report { names: programs.iter().map(|p| p.name().into()).collect(), rows: Vec::new() }
     }
 
-    /// Every run gives the same figures in the same order.
+    pub fn peers(&self) -> &[String] {
+        &self.names[1..]
+    }
+
+    pub fn rows(&self) -> &[Row] {
+        &self.rows
+    }
+
     pub fn add(&mut self, column: usize, figures: Vec<Figure>) {
-        for (row, (label, value)) in figures.into_iter().enumerate() {
-            if row == self.rows.len() {
-                self.rows.push((label, vec![Vec::new(); self.names.len()]));
-            }
-            self.rows[row].1[column].push(value);
+        figures.iter().for_each(|figure| self.row(figure).servers[column].add(figure.value));
+    }
+
+    pub fn add_limit(&mut self, figures: Vec<Figure>) {
+        figures.iter().for_each(|figure| self.row(figure).limit.add(figure.value));
+    }
+
+    fn row(&mut self, Figure { label, better, .. }: &Figure) -> &mut Row {
+        let at = self.rows.iter().position(|row| row.label == *label).unwrap_or(self.rows.len());
+        if at == self.rows.len() {
+            let (servers, limit) = (vec![Results::default(); self.names.len()], Results::default());
+            self.rows.push(Row { label: label.clone(), better: *better, servers, limit });
         }
+        &mut self.rows[at]
+    }
+
+    /// It means something only where every row is a rate.
+    fn mean_ratio(&self) -> Option<f64> {
+        let logarithm = |row: &Row| row.ratio().filter(|_| row.better == Better::More).map(f64::ln);
+        let sum = self.rows.iter().map(logarithm).sum::<Option<f64>>()?;
+        Some((sum / self.rows.len() as f64).exp())
+    }
+
+    fn cells(&self) -> Vec<Vec<String>> {
+        let ratio = |ratio: Option<f64>| ratio.map(rounded).unwrap_or_default();
+        let head = [&[String::new()], &self.names[..], &["fixed reply".into(), "ratio".into()]];
+        let mut cells = vec![head.concat()];
+        for row in &self.rows {
+            let results = row.servers.iter().chain([&row.limit]).map(Results::to_string);
+            let line = [row.label.clone()].into_iter().chain(results).chain([ratio(row.ratio())]);
+            cells.push(line.collect());
+        }
+        if let Some(mean) = self.mean_ratio() {
+            let blanks = vec![String::new(); self.names.len() + 1];
+            cells.push([vec!["geometric mean".into()], blanks, vec![rounded(mean)]].concat());
+        }
+        cells
     }
 }
 
-fn median(results: &[f64]) -> f64 {
-    let mut sorted = results.to_vec();
-    sorted.sort_by(f64::total_cmp);
-    sorted[sorted.len() / 2].midpoint(sorted[(sorted.len() - 1) / 2])
-}
-
+/// A Markdown table, without the columns that have no figure.
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let width = self.rows.iter().map(|(label, _)| label.len()).max().unwrap_or(0);
-        write!(f, "{:width$}", "")?;
-        let ratio = (self.names.len() > 1).then_some("ratio");
-        for name in self.names.iter().map(String::as_str).chain(ratio) {
-            write!(f, "{name:>12}")?;
-        }
-        for (label, columns) in &self.rows {
-            write!(f, "\n{label:width$}")?;
-            let medians: Vec<_> = columns.iter().map(|results| median(results)).collect();
-            for median in &medians {
-                write!(f, "{median:>12.*}", if *median < 100.0 { 2 } else { 0 })?;
-            }
-            match medians[..] {
-                [_, 0.0] => write!(f, "{:>12}", "-")?,
-                [ours, theirs] => write!(f, "{:>12.3}", ours / theirs)?,
-                _ => {}
+        let cells = self.cells();
+        let width = |column: usize| cells.iter().map(|line| line[column].chars().count()).max();
+        let filled = (0..cells[0].len()).filter(|&at| cells[1..].iter().any(|l| !l[at].is_empty()));
+        let columns: Vec<_> = filled.map(|at| (at, width(at).unwrap_or(0))).collect();
+        for (number, line) in cells.iter().enumerate() {
+            columns.iter().try_for_each(|&(at, width)| write!(f, "| {:width$} ", line[at]))?;
+            writeln!(f, "|")?;
+            if number == 0 {
+                columns.iter().try_for_each(|&(_, width)| write!(f, "|-{:-<width$}-", ""))?;
+                writeln!(f, "|")?;
             }
         }
         Ok(())
@@ -60,17 +173,31 @@ impl fmt::Display for Report {
 }
 
 #[cfg(test)]
-mod tests {
+pub mod tests {
     use super::*;
 
-    #[test]
-    fn it_shows_medians_and_their_ratio() {
-        let mut report = Report::new(&[Program::at("a", "a"), Program::at("b", "b")]);
-        for (column, value) in [(0, 9.0), (1, 300.0), (0, 1.0), (1, 100.0), (0, 2.0)] {
-            report.add(column, vec![("ms".into(), value)]);
+    /// We do 2,000 against 1,000 and 500 a second, and take 6 ms against 4 and 3.
+    pub fn example() -> Report {
+        let mut report = Report::new(&["us", "a", "b"].map(|name| Program::at(name, name)));
+        for (column, rate, time) in [(0, 1900, 6), (0, 2100, 6), (1, 1000, 4), (2, 500, 3)] {
+            let figures = [Figure::gain("rate", rate.into()), Figure::cost("ms", time.into())];
+            report.add(column, figures.into());
         }
-        let text = report.to_string();
-        let words: Vec<_> = text.split_whitespace().collect();
-        assert_eq!(words, ["a", "b", "ratio", "ms", "2.00", "200", "0.010"]);
+        report
+    }
+
+    #[test]
+    fn it_shows_medians_with_their_spread_and_the_ratio_to_the_best_peer() {
+        let text = example().to_string();
+        let lines: Vec<Vec<_>> =
+            text.lines().map(|line| line.split('|').map(str::trim).collect()).collect();
+        assert_eq!(lines[0][2..6], ["us", "a", "b", "ratio"]);
+        assert_eq!(lines[2][1..6], ["rate", "2,000 ±5%", "1,000", "500", "2.00"]);
+        assert_eq!(lines[3][1..6], ["ms", "6.00 ±0%", "4.00", "3.00", "2.00"]);
+    }
+
+    #[test]
+    fn three_digits_are_kept() {
+        assert_eq!([1_572_345.0, 87.44, 0.002_14].map(rounded), ["1,570,000", "87.4", "0.00214"]);
     }
 }

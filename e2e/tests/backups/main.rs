@@ -1,8 +1,5 @@
 //! `slotwise-operator backup` and `restore`, between real nodes and an S3-compatible server.
 
-#[path = "../security/certificates.rs"]
-#[expect(dead_code, reason = "the tests of TLS use the rest")]
-mod certificates;
 mod content;
 mod moves;
 mod refusals;

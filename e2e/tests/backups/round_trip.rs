@@ -3,9 +3,8 @@
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::thread;
 
-use slotwise_e2e::{Bucket, Server, Value, needs_peer, wait_until};
+use slotwise_e2e::{Authority, Bucket, Server, Value, needs_peer, wait_until};
 
-use crate::certificates::Authority;
 use crate::content::{Content, LIVE, add_noise, fill};
 use crate::*;
 

@@ -1,5 +1,4 @@
 //! Who may talk to a node, and who can read along.
 
 mod bus_secret;
-mod certificates;
 mod tls;

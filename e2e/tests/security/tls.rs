@@ -9,10 +9,9 @@ use std::thread;
 use rustls::version::{TLS12, TLS13};
 use rustls::{CipherSuite, ClientConfig, DEFAULT_VERSIONS, HandshakeKind};
 use slotwise_e2e::{
-    Client, Cluster, PATIENCE, Ports, Program, Server, Value, command, needs_peer, wait_until,
+    Authority, Client, Cluster, PATIENCE, Ports, Program, Server, Value, command, needs_peer,
+    wait_until,
 };
-
-use crate::certificates::Authority;
 
 /// A connection whose PING was answered.
 fn served(server: &Server, config: &Arc<ClientConfig>) -> Option<Client> {

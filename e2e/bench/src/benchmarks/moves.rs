@@ -11,6 +11,9 @@ use crate::report::Figure;
 const COUNT: usize = 2_000_000;
 
 pub fn run(program: &Program) -> Vec<Figure> {
+    if !moves_atomically(program) {
+        return Vec::new();
+    }
     let value = "x".repeat(32);
     let in_first_shard = |key: &String| Slot::of(key.as_bytes()).index() < Slot::COUNT / 2;
     let keys = (0..).map(|number| format!("key:{number:012}")).filter(in_first_shard);
@@ -20,6 +23,12 @@ pub fn run(program: &Program) -> Vec<Figure> {
         measure("small keys", program, keys.map(|key| command(&["SET", &key, &value])));
     figures.extend(measure("one hash", program, fields));
     figures
+}
+
+/// Redis has no such command.
+fn moves_atomically(program: &Program) -> bool {
+    let server = Server::of(program).clustered().start();
+    server.client().call(&["CLUSTER", "GETSLOTMIGRATIONS"]).as_items().is_some()
 }
 
 /// Fills the first of two shards, and moves half of its slots to the other.
@@ -48,9 +57,9 @@ fn measure(what: &str, program: &Program, writes: impl Iterator<Item = Vec<u8>>)
     let share = target.client().int(&["DBSIZE"]) as f64 / keys as f64;
     let moved = (before - empty) * share;
     vec![
-        (format!("{what}: duration, ms"), took),
-        (format!("{what}: worst PING on either node, ms"), worst),
-        (
+        Figure::cost(format!("{what}: duration, ms"), took),
+        Figure::cost(format!("{what}: worst PING on either node, ms"), worst),
+        Figure::cost(
             format!("{what}: peak growth of both nodes over the moved data"),
             (peaks[0] - before + peaks[1] - empty) / moved,
         ),

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use slotwise_e2e::{Client, Program, Server};
 
-use crate::load::{self, Generator, KEYS};
+use crate::load::{self, Generator, KEYS, Traffic};
 use crate::process::{pinging, resident, resident_with_children, time_until};
 use crate::report::Figure;
 
@@ -16,7 +16,7 @@ pub fn run(program: &Program, generator: &Generator) -> Vec<Figure> {
     let builder = Server::of(program).set("repl-diskless-sync-delay", 0);
     let builder = builder.set("client-output-buffer-limit", "replica 0 0 0");
     let mut server = builder.clone().start();
-    load::fill(&server, VALUE_SIZE);
+    load::fill(&server, "key:", 0..KEYS, VALUE_SIZE);
     let mut client = server.client();
     let mut figures = watch("BGSAVE", &server, generator, || {
         client.text(&["BGSAVE"]);
@@ -36,7 +36,7 @@ pub fn run(program: &Program, generator: &Generator) -> Vec<Figure> {
         replica.client().ok(&["REPLICAOF", "127.0.0.1", &server.port().to_string()]);
         || replica.follows(&server)
     }));
-    figures.push(("start from the snapshot, ms".into(), loaded));
+    figures.push(Figure::cost("start from the snapshot, ms", loaded));
     figures
 }
 
@@ -47,7 +47,8 @@ fn watch<F: FnMut() -> bool>(
     generator: &Generator,
     start: impl FnOnce() -> F,
 ) -> Vec<Figure> {
-    let mut load = generator.start(server, "set", VALUE_SIZE, 2_000_000_000);
+    let endless = Traffic { value_size: VALUE_SIZE, ..Traffic::of("-t set", 2_000_000_000) };
+    let mut load = generator.start(server, endless);
     // The load's connections and buffers belong to the size before.
     thread::sleep(Duration::from_secs(1));
     let before = resident(server.pid());
@@ -61,8 +62,8 @@ fn watch<F: FnMut() -> bool>(
     });
     assert!(load.is_running(), "the load stopped before the {job} did");
     vec![
-        (format!("{job}: peak memory over the size before"), peak / before),
-        (format!("{job}: worst PING, ms"), worst),
-        (format!("{job}: duration, ms"), took),
+        Figure::cost(format!("{job}: peak memory over the size before"), peak / before),
+        Figure::cost(format!("{job}: worst PING, ms"), worst),
+        Figure::cost(format!("{job}: duration, ms"), took),
     ]
 }

@@ -24,5 +24,5 @@ pub fn run(program: &Program) -> Vec<Figure> {
                 && client.info("cluster_state").as_deref() == Some("ok")
         });
     }
-    vec![("sixty nodes form a cluster, ms".into(), formed)]
+    vec![Figure::cost("sixty nodes form a cluster, ms", formed)]
 }

@@ -8,8 +8,9 @@ use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, 
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::{ClientConfig, RootCertStore, SupportedProtocolVersion};
-use slotwise_e2e::{Cluster, ClusterBuilder, Server, ServerBuilder};
 use tempfile::TempDir;
+
+use crate::{Cluster, ClusterBuilder, Server, ServerBuilder};
 
 /// Its folder has `ca.crt`, and a `tls.crt` and `tls.key` for nodes.
 pub struct Authority {

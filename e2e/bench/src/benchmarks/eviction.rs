@@ -28,8 +28,11 @@ pub fn run(program: &Program) -> Vec<Figure> {
         }
     }
     vec![
-        ("peak resident memory over maxmemory".into(), peak_resident(server.pid()) / LIMIT as f64),
-        ("hit rate of allkeys-lru, %".into(), 100.0 - 100.0 * misses as f64 / lookups as f64),
+        Figure::cost(
+            "peak resident memory over maxmemory",
+            peak_resident(server.pid()) / LIMIT as f64,
+        ),
+        Figure::gain("hit rate of allkeys-lru, %", 100.0 - 100.0 * misses as f64 / lookups as f64),
     ]
 }
 

@@ -16,11 +16,11 @@ const PROBE: &str = "{b}probe";
 pub fn run(program: &Program) -> Vec<Figure> {
     let (terminated, lost) = outage(program, Signal::Terminate, 2000);
     vec![
-        ("SIGKILL, node timeout 2 s, ms".into(), outage(program, Signal::Kill, 2000).0),
-        ("SIGKILL, node timeout 15 s, ms".into(), outage(program, Signal::Kill, 15_000).0),
-        ("SIGSTOP, node timeout 2 s, ms".into(), outage(program, Signal::Stop, 2000).0),
-        ("SIGTERM, node timeout 2 s, ms".into(), terminated),
-        ("SIGTERM, acknowledged writes lost".into(), lost as f64),
+        Figure::cost("SIGKILL, node timeout 2 s, ms", outage(program, Signal::Kill, 2000).0),
+        Figure::cost("SIGKILL, node timeout 15 s, ms", outage(program, Signal::Kill, 15_000).0),
+        Figure::cost("SIGSTOP, node timeout 2 s, ms", outage(program, Signal::Stop, 2000).0),
+        Figure::cost("SIGTERM, node timeout 2 s, ms", terminated),
+        Figure::cost("SIGTERM, acknowledged writes lost", lost as f64),
     ]
 }
 
