@@ -5,8 +5,9 @@ use std::sync::Arc;
 use slotwise_commands::Categories;
 use slotwise_storage::RealDisk;
 
+use super::definitions::{check_name, defaults, read_file};
 use super::selector::Selector;
-use super::{BadRule, DEFAULT, User, check_name, defaults, enforce, explain, read_file};
+use super::{BadRule, DEFAULT, User, enforce, explain};
 use crate::prelude::*;
 
 #[rustfmt::skip]
@@ -96,13 +97,8 @@ fn cat(node: &mut Node, _: Handle, args: Args, reply: &mut Reply) -> Outcome {
         [] => Categories::all().iter_names().map(|(name, _)| name.to_lowercase()).collect(),
         [name] => {
             let unknown = || Stop::error(format!("ERR Unknown category '{}'", text(name)));
-            let category = Categories::from_name(&text(name).to_uppercase()).ok_or_else(unknown)?;
-            node.table
-                .all()
-                .iter()
-                .filter(|command| command.spec.categories.contains(category))
-                .map(|command| command.spec.name.into())
-                .collect()
+            let commands = node.table.in_category(&text(name)).ok_or_else(unknown)?;
+            commands.map(|command| command.spec.name.into()).collect()
         }
         _ => return Err(Stop::subcommand_syntax(args)),
     };

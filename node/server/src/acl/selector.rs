@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use slotwise_commands::{Categories, KeyFlags};
+use slotwise_commands::KeyFlags;
 use slotwise_resp::glob;
 
 use crate::execution::{Command, Table};
@@ -108,13 +108,7 @@ impl Selector {
 
     fn set_commands(&mut self, table: &Table, name: &str, allow: bool) -> Result<(), &'static str> {
         let ids: Vec<usize> = if let Some(category) = name.strip_prefix('@') {
-            let category = Categories::from_name(&category.to_uppercase()).ok_or(UNKNOWN)?;
-            table
-                .all()
-                .iter()
-                .filter(|command| command.spec.categories.contains(category))
-                .map(|command| command.id)
-                .collect()
+            table.in_category(category).ok_or(UNKNOWN)?.map(|command| command.id).collect()
         } else if let Some(command) = table.by_full_name(name.as_bytes()) {
             command.subcommands.iter().copied().chain([command.id]).collect()
         } else {

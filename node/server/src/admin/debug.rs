@@ -2,9 +2,9 @@
 
 use slotwise_commands::codec;
 use slotwise_keyspace::Entry;
-use slotwise_keyspace::value::{Hash, Set, Typed};
 use slotwise_resp::glob;
 
+use super::digest::{digest, digest_all};
 use crate::clients::defer;
 use crate::execution::gate;
 use crate::prelude::*;
@@ -54,7 +54,7 @@ pub fn debug(node: &mut Node, client: Handle, args: Args, reply: &mut Reply) -> 
         ("help", []) => reply.help("DEBUG", HELP),
         ("error", [message]) => reply.error(message),
         ("protocol", [kind]) => sample(kind, reply)?,
-        ("digest", []) => reply.simple(digest_all(node)),
+        ("digest", []) => reply.simple(digest_all(&node.store.keyspace)),
         ("digest-value", keys) => {
             reply.array(keys.len());
             keys.iter().for_each(|key| {
@@ -171,50 +171,4 @@ fn sample(kind: &[u8], reply: &mut Reply) -> Outcome {
         }
     }
     Ok(())
-}
-
-type Digest = [u8; 20];
-
-fn hash(parts: &[&[u8]]) -> Digest {
-    let mut hasher = sha1_smol::Sha1::new();
-    for part in parts {
-        hasher.update(&part.len().to_le_bytes());
-        hasher.update(part);
-    }
-    hasher.digest().bytes()
-}
-
-/// The same whatever the order.
-fn mix(digests: impl Iterator<Item = Digest>) -> Digest {
-    digests.fold(Digest::default(), |mixed, next| {
-        std::array::from_fn(|index| mixed[index] ^ next[index])
-    })
-}
-
-fn digest(entry: &Entry) -> Digest {
-    use slotwise_keyspace::value::Stream;
-    use slotwise_keyspace::value::stream::StreamId;
-    let content = if let Some(set) = Set::of(entry) {
-        mix(set.iter().map(|member| hash(&[member])))
-    } else if let Some(fields) = Hash::of(entry) {
-        mix(fields.iter().map(|(field, value)| hash(&[field, value])))
-    } else if let Some(stream) = Stream::of(entry) {
-        // The times of consumers are each node's own.
-        let records = stream.range(StreamId::MIN, StreamId::MAX);
-        mix(records.map(|record| {
-            hash(&[record.id.to_string().as_bytes(), &hash(&record.fields().collect::<Vec<_>>())])
-        }))
-    } else {
-        hash(&[&codec::dump(entry, false).unwrap_or_default()])
-    };
-    hash(&[entry.kind().name().as_bytes(), &content, &[entry.is_volatile().into()]])
-}
-
-fn digest_all(node: &Node) -> String {
-    let databases = node.store.keyspace.databases().iter().enumerate();
-    system::hex(&mix(databases.flat_map(|(number, database)| {
-        database
-            .iter()
-            .map(move |entry| hash(&[&number.to_le_bytes(), entry.key(), &digest(entry)]))
-    })))
 }

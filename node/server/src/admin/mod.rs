@@ -4,6 +4,7 @@ mod commands;
 pub mod config;
 mod databases;
 mod debug;
+mod digest;
 mod info;
 mod latency;
 mod memory;

@@ -6,7 +6,7 @@ use std::collections::{BTreeMap, HashMap, VecDeque};
 use slotwise_commands::Block;
 
 use super::{Clients, Closing};
-use crate::execution::{self, Command};
+use crate::execution::{self, Command, DatabaseKey};
 use crate::prelude::*;
 use crate::replication::AckWait;
 
@@ -22,13 +22,11 @@ pub enum Awaited {
     Task,
 }
 
-type Place = (usize, Vec<u8>);
-
 #[derive(Default)]
 pub struct Blocked {
-    queues: HashMap<Place, BTreeMap<u64, Handle>>,
+    queues: HashMap<DatabaseKey, BTreeMap<u64, Handle>>,
     last_turn: u64,
-    ready: VecDeque<Place>,
+    ready: VecDeque<DatabaseKey>,
 }
 
 impl Blocked {
@@ -51,7 +49,7 @@ impl Blocked {
         !self.ready.is_empty()
     }
 
-    pub fn key_changed(&mut self, place: &Place) {
+    pub fn key_changed(&mut self, place: &DatabaseKey) {
         if self.queues.contains_key(place) && self.ready.back() != Some(place) {
             self.ready.push_back(place.clone());
         }
@@ -156,7 +154,7 @@ pub fn serve_ready(node: &mut Node) {
     }
 }
 
-fn retry(node: &mut Node, client: Handle, (database, key): &Place) {
+fn retry(node: &mut Node, client: Handle, (database, key): &DatabaseKey) {
     let Some(Awaited::Keys { block, command, args, .. }) =
         node.clients[client].wait.as_ref().map(|wait| &wait.awaited)
     else {

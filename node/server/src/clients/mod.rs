@@ -1,5 +1,6 @@
 //! The clients of a node, and what each has asked to be.
 
+pub mod admission;
 mod blocked;
 pub mod command;
 pub mod connection;

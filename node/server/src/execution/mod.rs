@@ -11,6 +11,7 @@ pub mod gate;
 mod plan;
 mod table;
 pub mod transaction;
+mod watches;
 
 use std::time::Duration;
 
@@ -19,7 +20,11 @@ pub use batch::{Served, retry, serve};
 pub use call::{call, run_nested};
 pub use consequences::{databases_changed, prepare_own_writes, settle};
 pub use table::{Command, Run, ServerHandler, Table};
-pub use transaction::{Transaction, Watches};
+pub use transaction::Transaction;
+pub use watches::Watches;
+
+/// A key, after the number of its database.
+pub type DatabaseKey = (usize, Vec<u8>);
 
 /// After this long, the other clients get their turn.
 const TIME_SLICE: Duration = Duration::from_micros(500);

@@ -1,6 +1,6 @@
 //! The one table of commands, put together from the rows of every family.
 
-use slotwise_commands::{FAMILIES, Family, Handler, Spec};
+use slotwise_commands::{Categories, FAMILIES, Family, Handler, Spec};
 
 use crate::prelude::*;
 use crate::{acl, admin, clients, cluster, persistence, pubsub, replication, scripting};
@@ -133,6 +133,12 @@ impl Table {
         let mut ids: Vec<_> = self.by_name.values().collect();
         ids.sort();
         ids.into_iter().map(|&id| &self.commands[id]).collect()
+    }
+
+    /// The commands of an ACL category, if there is one of that name.
+    pub fn in_category(&self, name: &str) -> Option<impl Iterator<Item = &Command> + use<'_>> {
+        let category = Categories::from_name(&name.to_uppercase())?;
+        Some(self.commands.iter().filter(move |command| command.spec.categories.contains(category)))
     }
 
     pub fn subcommands<'a>(

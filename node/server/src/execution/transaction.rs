@@ -1,7 +1,5 @@
 //! MULTI, EXEC and WATCH.
 
-use std::collections::HashMap;
-
 use super::{Command, borrowed, consequences, gate, run_nested};
 use crate::acl;
 use crate::prelude::*;
@@ -30,63 +28,6 @@ impl Transaction {
     pub fn flags(&self) -> Flags {
         let permissions = Flags::LOADING | Flags::STALE;
         (self.any_has - permissions) | (permissions - self.any_lacks)
-    }
-}
-
-type Place = (usize, Vec<u8>);
-
-#[derive(Default)]
-struct Watcher {
-    /// Each with whether it was alive when the watch began.
-    keys: HashMap<Place, bool>,
-    disturbed: bool,
-}
-
-#[derive(Default)]
-pub struct Watches {
-    by_key: HashMap<Place, FxHashSet<Handle>>,
-    by_client: FxHashMap<Handle, Watcher>,
-}
-
-impl Watches {
-    #[inline]
-    pub fn keys(&self) -> usize {
-        self.by_key.len()
-    }
-
-    pub fn clients(&self) -> usize {
-        self.by_client.len()
-    }
-
-    pub fn is_disturbed(&self, client: Handle) -> bool {
-        self.by_client.get(&client).is_some_and(|watcher| watcher.disturbed)
-    }
-
-    pub fn key_changed(&mut self, place: &Place) {
-        for client in self.by_key.get(place).into_iter().flatten() {
-            self.by_client.entry(*client).or_default().disturbed = true;
-        }
-    }
-
-    /// Disturbs the watchers of the keys for which `changes` holds.
-    pub fn disturb_where(&mut self, changes: impl Fn(usize, &[u8]) -> bool) {
-        for watcher in self.by_client.values_mut() {
-            watcher.disturbed |= watcher.keys.keys().any(|(database, key)| changes(*database, key));
-        }
-    }
-
-    fn forget(&mut self, client: Handle) -> Watcher {
-        let watcher = self.by_client.remove(&client).unwrap_or_default();
-        for place in watcher.keys.keys() {
-            if self
-                .by_key
-                .get_mut(place)
-                .is_some_and(|clients| clients.remove(&client) && clients.is_empty())
-            {
-                self.by_key.remove(place);
-            }
-        }
-        watcher
     }
 }
 
@@ -121,11 +62,7 @@ fn exec(node: &mut Node, client: Handle, _: Args, reply: &mut Reply) -> Outcome 
     if transaction.refused {
         return fail("EXECABORT Transaction discarded because of previous errors.");
     }
-    if watcher.disturbed
-        || watcher.keys.iter().any(|((database, key), &was_alive)| {
-            was_alive && node.store.alive(*database, key).is_none()
-        })
-    {
+    if watcher.has_seen_a_change(&node.store) {
         reply.null_array();
         return Ok(());
     }
@@ -164,8 +101,7 @@ fn watch(node: &mut Node, client: Handle, args: Args, reply: &mut Reply) -> Outc
         }
         let place = (node.store.selected, key.to_vec());
         let is_alive = node.store.alive(place.0, key).is_some();
-        node.watches.by_key.entry(place.clone()).or_default().insert(client);
-        node.watches.by_client.entry(client).or_default().keys.entry(place).or_insert(is_alive);
+        node.watches.add(client, place, is_alive);
     }
     node.store.journal.observed = true;
     reply.ok();

@@ -1,7 +1,8 @@
 //! Snapshots and the append-only file: writing them, and loading them again.
 
 pub mod aof;
-pub mod load;
+pub mod dataset;
+mod load;
 mod replay;
 mod saver;
 pub mod snapshot;

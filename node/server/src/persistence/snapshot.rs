@@ -16,7 +16,7 @@ use crate::prelude::*;
 use crate::system::{limits, task};
 
 /// The bytes that the data thread copies between two turns of its clients.
-const STEP: usize = 256 * 1024;
+pub const STEP: usize = 256 * 1024;
 
 /// The data as of one moment, to be written out on another thread.
 pub struct Snapshot {

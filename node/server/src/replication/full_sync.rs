@@ -9,10 +9,10 @@ use slotwise_resp::Requests;
 use tokio::io::AsyncReadExt;
 use tokio::sync::mpsc;
 
+use super::connection::Link;
 use super::feed::{self, END_FRAME, INTERLEAVED, SNAPSHOT_FRAME, STREAM_FRAME};
-use super::link::Link;
 use super::{Copy, Origin};
-use crate::persistence::load::{Dataset, Loader, install};
+use crate::persistence::dataset::{Dataset, Loader, install};
 use crate::persistence::{self, Loading};
 use crate::prelude::*;
 use crate::system::{self, task};

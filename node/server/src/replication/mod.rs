@@ -3,12 +3,14 @@
 mod acks;
 mod backlog;
 mod command;
+mod connection;
 mod failover;
 pub mod feed;
 mod full_sync;
 mod link;
 mod origin;
 mod status;
+mod stream;
 
 use std::rc::Rc;
 
@@ -181,6 +183,12 @@ impl Replication {
         (self.backlog, self.copy, self.asked_at) =
             (Some(Backlog::starting_at(origin.offset)), Copy::Whole, 0);
     }
+}
+
+/// The command with which this node logs in to another, if it has a password for that.
+pub fn login(settings: &Settings) -> Option<Vec<&str>> {
+    let words = ["AUTH", &settings.masteruser, &settings.masterauth].into_iter();
+    (!settings.masterauth.is_empty()).then(|| words.filter(|word| !word.is_empty()).collect())
 }
 
 /// Takes up the role that the node starts in, once its data is loaded.

@@ -9,7 +9,7 @@ use slotwise_settings::Settings;
 use socket2::Socket;
 use tokio::io::unix::AsyncFd;
 
-use crate::clients::connection;
+use crate::clients::admission;
 use crate::prelude::*;
 
 #[derive(Clone)]
@@ -60,7 +60,7 @@ impl Listeners {
     pub fn accept_waiting(&self, node: &mut Node) {
         for listener in &self.0 {
             while let Ok((socket, _)) = listener.socket.get_ref().accept() {
-                connection::admit(node, socket, listener.tls);
+                admission::admit(node, socket, listener.tls);
             }
         }
     }
@@ -80,7 +80,7 @@ fn bind_unix(path: &str, permissions: u32) -> io::Result<UnixListener> {
 async fn accept(shared: Shared, listener: Rc<Listener>) {
     loop {
         match listener.socket.async_io(tokio::io::Interest::READABLE, Socket::accept).await {
-            Ok((socket, _)) => shared.with(|node| connection::admit(node, socket, listener.tls)),
+            Ok((socket, _)) => shared.with(|node| admission::admit(node, socket, listener.tls)),
             Err(error) if error.kind() == ErrorKind::ConnectionAborted => {}
             Err(error) => {
                 warn!("Cannot accept a client: {error}");

@@ -1,7 +1,7 @@
 //! Liveness, readiness and metrics over HTTP, from a thread that answers while the data thread is busy.
 
 use std::io;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use slotwise_settings::Settings;
@@ -16,31 +16,40 @@ const MAX_SILENCE: Duration = Duration::from_secs(120);
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
 const METRICS_TIMEOUT: Duration = Duration::from_secs(3);
 
-/// When the data thread last reported and why it was not ready, and who waits for its metrics.
-pub struct Health(Mutex<(Instant, Option<&'static str>)>, Mutex<Vec<oneshot::Sender<String>>>);
+pub struct Health(Mutex<State>);
+
+struct State {
+    /// When the data thread last reported, and why it was not ready then.
+    reported: Instant,
+    unready: Option<&'static str>,
+    /// Those who wait for its metrics.
+    askers: Vec<oneshot::Sender<String>>,
+}
 
 impl Health {
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
     pub fn report(&self, unready: Option<&'static str>) {
-        *self.0.lock().unwrap_or_else(PoisonError::into_inner) = (Instant::now(), unready);
+        let mut state = self.state();
+        (state.reported, state.unready) = (Instant::now(), unready);
     }
 
     pub fn take_askers(&self) -> Vec<oneshot::Sender<String>> {
-        std::mem::take(&mut self.1.lock().unwrap_or_else(PoisonError::into_inner))
+        std::mem::take(&mut self.state().askers)
     }
 
     async fn metrics(&self) -> String {
         let (asker, page) = oneshot::channel();
-        {
-            let mut askers = self.1.lock().unwrap_or_else(PoisonError::into_inner);
-            askers.retain(|earlier| !earlier.is_closed());
-            askers.push(asker);
-        }
+        self.state().askers.retain(|earlier| !earlier.is_closed());
+        self.state().askers.push(asker);
         let page = tokio::time::timeout(METRICS_TIMEOUT, page).await;
         page.ok().and_then(Result::ok).unwrap_or_else(|| metrics::SILENT.into())
     }
 
     async fn answer(&self, path: &str) -> (&'static str, String) {
-        let (reported, unready) = *self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let State { reported, unready, .. } = *self.state();
         let stuck = (reported.elapsed() > MAX_SILENCE).then_some("stuck");
         let problem = match path {
             "/livez" => stuck,
@@ -55,7 +64,8 @@ impl Health {
 }
 
 pub fn start(settings: &Settings) -> io::Result<Arc<Health>> {
-    let health = Arc::new(Health(Mutex::new((Instant::now(), Some("starting"))), Mutex::default()));
+    let state = State { reported: Instant::now(), unready: Some("starting"), askers: Vec::new() };
+    let health = Arc::new(Health(Mutex::new(state)));
     if settings.http_port != 0 {
         let listeners = slotwise_bus::bind_all(&settings.bind, settings.http_port, 128)?;
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;

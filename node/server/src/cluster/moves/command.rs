@@ -3,7 +3,7 @@
 use slotwise_bus::{Member, NodeId, View};
 use slotwise_slot::{Slot, SlotSet};
 
-use super::export;
+use super::mover;
 use super::record::Ending;
 use crate::cluster::{self, bus, routing, slot_range};
 use crate::prelude::*;
@@ -30,7 +30,7 @@ pub fn migrateslots(node: &mut Node, _: Handle, args: Args, reply: &mut Reply) -
         (busy, rest) = (busy.union(&slots), others);
         moves.push((slots, bus(node).inspect(|view| target(view, id))?));
     }
-    moves.into_iter().for_each(|(slots, target)| export::start(node, slots, &target));
+    moves.into_iter().for_each(|(slots, target)| mover::start(node, slots, &target));
     reply.ok();
     Ok(())
 }

@@ -17,6 +17,7 @@ use tokio::sync::Notify;
 
 use crate::persistence::snapshot::key_info;
 use crate::prelude::*;
+use crate::replication;
 use crate::system::task;
 
 /// The size of one command, which the target runs between two turns of its clients.
@@ -83,9 +84,7 @@ impl Courier {
     ) -> Courier {
         let ((orders, queue), status) = (mpsc::channel(), Arc::<Status>::default());
         let courier = Courier { orders, status: Arc::clone(&status) };
-        let login = ["AUTH", &settings.masteruser, &settings.masterauth];
-        let login: Vec<_> = login.into_iter().filter(|word| !word.is_empty()).collect();
-        let login = (!settings.masterauth.is_empty()).then(|| encoded(&login));
+        let login = replication::login(settings).map(|words| encoded(&words));
         let (timeout, shared, ring) =
             (Duration::from_secs(settings.repl_timeout), Arc::clone(&status), Arc::clone(&bell));
         let working = task::on_thread("slot-move", move || {

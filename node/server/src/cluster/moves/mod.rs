@@ -21,6 +21,7 @@ pub mod departures;
 mod export;
 pub mod import;
 pub mod leftovers;
+mod mover;
 mod record;
 
 use std::collections::VecDeque;

@@ -100,48 +100,21 @@ impl Record {
     pub fn report(&self, reply: &mut Reply) {
         let ranges: Vec<_> =
             self.slots.ranges().map(|(first, last)| format!("{first}-{last}")).collect();
-        let texts = |reply: &mut Reply, fields: &[(&str, &str)]| {
-            fields
-                .iter()
-                .for_each(|(name, text)| [name, text].iter().for_each(|word| reply.bulk(word)));
-        };
-        let numbers = |reply: &mut Reply, fields: &[(&str, i64)]| {
-            for &(name, number) in fields {
-                reply.bulk(name);
-                reply.int(number);
-            }
-        };
+        let operation = if self.direction == Direction::Export { "EXPORT" } else { "IMPORT" };
         reply.map(14);
-        texts(
-            reply,
-            &[
-                ("name", &self.name),
-                (
-                    "operation",
-                    if self.direction == Direction::Export { "EXPORT" } else { "IMPORT" },
-                ),
-                ("slot_ranges", &ranges.join(" ")),
-                ("target_node", self.target.as_str()),
-                ("source_node", self.source.as_str()),
-            ],
-        );
-        numbers(
-            reply,
-            &[
-                ("create_time", self.created),
-                ("last_update_time", self.updated),
-                ("last_ack_time", self.acknowledged),
-            ],
-        );
-        texts(reply, &[("state", self.state), ("message", &self.message)]);
-        numbers(
-            reply,
-            &[
-                ("cow_size", 0),
-                ("remaining_repl_size", self.backlog as i64),
-                ("keys_moved", self.keys as i64),
-                ("bytes_moved", self.bytes as i64),
-            ],
-        );
+        reply.field("name").bulk(&self.name);
+        reply.field("operation").bulk(operation);
+        reply.field("slot_ranges").bulk(ranges.join(" "));
+        reply.field("target_node").bulk(self.target.as_str());
+        reply.field("source_node").bulk(self.source.as_str());
+        reply.field("create_time").int(self.created);
+        reply.field("last_update_time").int(self.updated);
+        reply.field("last_ack_time").int(self.acknowledged);
+        reply.field("state").bulk(self.state);
+        reply.field("message").bulk(&self.message);
+        reply.field("cow_size").int(0);
+        reply.field("remaining_repl_size").count(self.backlog);
+        reply.field("keys_moved").int(self.keys as i64);
+        reply.field("bytes_moved").int(self.bytes as i64);
     }
 }

@@ -1,0 +1,112 @@
+//! A snapshot becomes a new keyspace on another thread, and is swapped in when whole.
+
+use std::io::{self, BufRead};
+
+use slotwise_commands::{Usage, codec};
+use slotwise_keyspace::{Keyspace, Layout};
+use slotwise_rdb::{Reader, Record, Value};
+use slotwise_slot::SlotSet;
+
+use crate::cluster::moves::HIDDEN_SLOTS;
+use crate::execution::databases_changed;
+use crate::prelude::*;
+use crate::replication::Origin;
+
+/// All that a snapshot holds.
+pub struct Dataset {
+    keyspace: Keyspace,
+    libraries: Vec<Vec<u8>>,
+    pub origin: Option<Origin>,
+    /// The length of the snapshot.
+    pub bytes: u64,
+}
+
+/// What another thread needs to know to read a snapshot.
+#[derive(Clone, Copy)]
+pub struct Loader {
+    layout: Layout,
+    usage: Usage,
+    verifies: bool,
+}
+
+impl Loader {
+    pub fn of(node: &Node) -> Loader {
+        Loader {
+            layout: node.store.keyspace.layout(),
+            usage: node.store.usage(),
+            verifies: node.settings.rdbchecksum,
+        }
+    }
+
+    pub fn read(self, input: impl BufRead) -> io::Result<Dataset> {
+        let mut reader = Reader::new(input).map_err(io::Error::other)?;
+        if !self.verifies {
+            reader.ignore_checksum();
+        }
+        let (mut keyspace, mut libraries, mut database) =
+            (Keyspace::new(self.layout), Vec::new(), 0);
+        let mut fields = FxHashMap::<Vec<u8>, Vec<u8>>::default();
+        while let Some(record) = reader.next_record().map_err(io::Error::other)? {
+            match record {
+                Record::Aux { name, value } => drop(fields.insert(name.into(), value.into())),
+                Record::Function(code) => libraries.push(code.to_vec()),
+                Record::SelectDb(number) => database = number as usize,
+                Record::Key { .. } if database >= keyspace.databases().len() => {
+                    let remedy = if self.layout == Layout::Cluster {
+                        "a cluster has only database 0"
+                    } else {
+                        "raise the setting databases"
+                    };
+                    return Err(io::Error::other(format!(
+                        "it has keys in database {database}; {remedy}"
+                    )));
+                }
+                Record::Key { key, info, mut value } => {
+                    if let Value::Stream(stream) = &mut value {
+                        codec::restore_active_times(
+                            stream,
+                            &fields.remove(codec::ACTIVE_TIMES.as_bytes()).unwrap_or_default(),
+                        );
+                    }
+                    let mut entry = codec::read(key, &value, info.deadline);
+                    entry.set_usage(self.usage.restored(info.idle_seconds, info.frequency));
+                    if keyspace[database].insert(self.layout.key(key), entry).is_some() {
+                        return Err(io::Error::other(format!(
+                            "it has the key '{}' twice",
+                            key.escape_ascii()
+                        )));
+                    }
+                }
+            }
+        }
+        let field = |name: &str| str::from_utf8(fields.get(name.as_bytes())?).ok();
+        if self.layout == Layout::Cluster
+            && let Some(slots) = field(HIDDEN_SLOTS).and_then(SlotSet::parse)
+        {
+            keyspace[0].set_hidden(&slots, true);
+        }
+        let origin = Origin::from_fields(field);
+        Ok(Dataset { keyspace, libraries, origin, bytes: reader.offset() })
+    }
+
+    pub fn nothing(self) -> Dataset {
+        Dataset {
+            keyspace: Keyspace::new(self.layout),
+            libraries: Vec::new(),
+            origin: None,
+            bytes: 0,
+        }
+    }
+}
+
+/// Replaces the node's data, unless a function library is refused.
+pub fn install(node: &mut Node, dataset: Dataset) -> Result<(), String> {
+    if let Err(error) = node.scripting.replace_libraries(&dataset.libraries, &node.settings) {
+        slotwise_keyspace::reclaim::later(dataset.keyspace);
+        return Err(format!("a function library cannot be loaded: {error}"));
+    }
+    node.watches.disturb_where(|_, _| true);
+    node.store.keyspace.replace(dataset.keyspace);
+    databases_changed(node);
+    Ok(())
+}
