@@ -8,34 +8,40 @@ use std::time::Duration;
 use mio::net::{TcpListener, TcpStream};
 use mio::{Events, Interest, Poll, Token};
 
+use crate::contest::Contestant;
+use crate::load::{Generator, Traffic};
 use crate::process::{own_thread_cpu_seconds, pin_to_core};
 
 const LISTENER: Token = Token(usize::MAX);
 
-/// Serves on the first core while `load` runs against its port. Also returns the CPU time it took.
-pub fn serving<T>(reply: &[u8], load: impl FnOnce(u16) -> T) -> (T, f64) {
-    let listener = TcpListener::bind(SocketAddr::from((Ipv4Addr::LOCALHOST, 0))).expect("listen");
-    let (port, done) =
-        (listener.local_addr().expect("it has a port").port(), AtomicBool::new(false));
-    std::thread::scope(|scope| {
-        let server = scope.spawn(|| {
-            pin_to_core(0);
-            serve(listener, reply, &done);
-            own_thread_cpu_seconds()
-        });
-        let result = load(port);
-        done.store(true, Relaxed);
-        (result, server.join().expect("serve fixed replies"))
-    })
+pub struct FixedReply(pub String);
+
+impl Contestant for FixedReply {
+    fn serve(&self, generator: &Generator, traffic: Traffic) -> (f64, f64) {
+        let listener =
+            TcpListener::bind(SocketAddr::from((Ipv4Addr::LOCALHOST, 0))).expect("listen");
+        let (port, done) =
+            (listener.local_addr().expect("it has a port").port(), AtomicBool::new(false));
+        std::thread::scope(|scope| {
+            let server = scope.spawn(|| {
+                pin_to_core(0);
+                answer(listener, self.0.as_bytes(), &done);
+                own_thread_cpu_seconds()
+            });
+            let p99 = generator.run(port, traffic);
+            done.store(true, Relaxed);
+            (server.join().expect("serve fixed replies"), p99)
+        })
+    }
 }
 
-fn serve(mut listener: TcpListener, reply: &[u8], done: &AtomicBool) {
+fn answer(mut listener: TcpListener, reply: &[u8], done: &AtomicBool) {
     let (mut poll, mut events) = (Poll::new().expect("open a poll"), Events::with_capacity(1024));
     poll.registry().register(&mut listener, LISTENER, Interest::READABLE).expect("watch a socket");
-    let (mut clients, mut input) = (Vec::<TcpStream>::new(), vec![0; 16 << 10]);
+    let (mut clients, mut input) = (Vec::<TcpStream>::new(), vec![0; 4 << 10]);
     let replies = reply.repeat(input.len());
     while !done.load(Relaxed) {
-        match poll.poll(&mut events, Some(Duration::from_millis(100))) {
+        match poll.poll(&mut events, Some(Duration::from_millis(20))) {
             Err(error) if error.kind() == ErrorKind::Interrupted => continue,
             outcome => outcome.expect("wait for requests"),
         }

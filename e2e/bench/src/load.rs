@@ -6,7 +6,7 @@ use std::process::{Child, Command, Stdio};
 
 use slotwise_e2e::{Cluster, ClusterBuilder, Program, Server, Value, command};
 
-use crate::process::{cpu_seconds, on_core};
+use crate::process::on_core;
 
 pub const KEYS: usize = 1_000_000;
 
@@ -19,12 +19,19 @@ pub fn find(program: &str) -> Option<PathBuf> {
 }
 
 /// One cluster node with all the slots, on the first core.
-pub fn lone_node(program: &Program) -> Cluster {
-    start_pinned(Cluster::with_shards(1), program)
+pub fn lone_node(program: &Program) -> Server {
+    lone_nodes(&Cluster::with_shards(1), std::slice::from_ref(program)).remove(0)
 }
 
-pub fn start_pinned(builder: ClusterBuilder, program: &Program) -> Cluster {
-    on_core(0, || builder.programs([program.clone()]).start())
+/// The same for each program. They start together, since each waits a while before it serves.
+pub fn lone_nodes(builder: &ClusterBuilder, programs: &[Program]) -> Vec<Server> {
+    let start = |program: &Program| {
+        on_core(0, || builder.clone().programs([program.clone()]).start_apart())
+    };
+    let clusters: Vec<_> = programs.iter().map(start).collect();
+    clusters.iter().for_each(Cluster::join);
+    clusters.iter().for_each(|cluster| drop(cluster.wait_until_settled()));
+    clusters.into_iter().map(|mut cluster| cluster.remove(0)).collect()
 }
 
 /// A prefix and twelve digits, as the tool makes of `PREFIX__rand_int__`.
@@ -41,9 +48,23 @@ pub fn write_all(server: &Server, mut commands: impl Iterator<Item = Vec<u8>>) {
     }
 }
 
+/// Sets numbered keys. It patches one batch again and again, so that the server is the bottleneck.
 pub fn fill(server: &Server, prefix: &str, numbers: Range<usize>, value_size: usize) {
-    let value = "x".repeat(value_size);
-    write_all(server, numbers.map(|number| command(&["SET", &numbered(prefix, number), &value])));
+    let key = numbered(prefix, 0);
+    let set = command(&["SET", &key, &"x".repeat(value_size)]);
+    let key_end = command(&["SET", &key]).len() - "\r\n".len();
+    let (mut client, per_batch) = (server.client(), ((1 << 20) / set.len()).clamp(1, 500));
+    let mut batch = set.repeat(per_batch);
+    for first in numbers.clone().step_by(per_batch) {
+        let count = per_batch.min(numbers.end - first);
+        for (mut number, set) in (first..).zip(batch.chunks_mut(set.len())) {
+            for digit in set[key_end - 12..key_end].iter_mut().rev() {
+                (*digit, number) = (b'0' + (number % 10) as u8, number / 10);
+            }
+        }
+        client.send_bytes(&batch[..count * set.len()]);
+        (0..count).for_each(|_| assert_eq!(client.read().as_str(), Some("OK")));
+    }
 }
 
 /// What fifty clients send.
@@ -56,17 +77,14 @@ pub struct Traffic<'a> {
     /// The range of `__rand_int__`.
     pub keys: usize,
     pub value_size: usize,
+    /// Whether its latency is of interest.
+    pub is_timed: bool,
 }
 
 impl<'a> Traffic<'a> {
     pub const fn of(what: &'a str, requests: usize) -> Traffic<'a> {
-        Traffic { what, requests, pipeline: 32, keys: KEYS, value_size: 32 }
+        Traffic { what, requests, pipeline: 32, keys: KEYS, value_size: 32, is_timed: false }
     }
-}
-
-pub struct Measured {
-    pub per_cpu_second: f64,
-    pub p99_millis: f64,
 }
 
 pub struct Generator(PathBuf);
@@ -86,7 +104,7 @@ impl Generator {
     }
 
     fn command(&self, port: u16, traffic: Traffic) -> Command {
-        let Traffic { what, requests, pipeline, keys, value_size } = traffic;
+        let Traffic { what, requests, pipeline, keys, value_size, .. } = traffic;
         let arguments = format!(
             "-h 127.0.0.1 -p {port} --csv -c 50 -n {requests} -P {pipeline} -r {keys} \
              -d {value_size} {what}"
@@ -110,13 +128,6 @@ impl Generator {
         let table = String::from_utf8_lossy(&output.stdout);
         let p99 = table.trim_end().rsplit(',').nth(1).map(|cell| cell.trim_matches('"').parse());
         p99.and_then(Result::ok).expect("the tool's last line has percentiles")
-    }
-
-    pub fn measure(&self, server: &Server, traffic: Traffic) -> Measured {
-        let before = cpu_seconds(server.pid());
-        let p99_millis = self.run(server.port(), traffic);
-        let per_cpu_second = traffic.requests as f64 / (cpu_seconds(server.pid()) - before);
-        Measured { per_cpu_second, p99_millis }
     }
 }
 

@@ -2,6 +2,7 @@
 
 mod benchmarks;
 mod chart;
+mod contest;
 mod fixed_reply;
 mod load;
 mod process;
@@ -108,17 +109,16 @@ fn measure(
     let generator = || generator.ok_or(format!("{name} needs redis-benchmark or valkey-benchmark"));
     let mut report = Report::new(programs);
     for round in 1..=runs {
-        for (column, program) in programs.iter().enumerate() {
-            eprintln!("{name}: run {round} of {runs} on {}", program.name());
-            let figures = match benchmark.run {
-                Run::Plain(run) => run(program),
-                Run::UnderLoad(run) => run(program, generator()?),
-            };
-            report.add(column, figures);
-        }
-        if let Some(limit) = benchmark.limit {
-            report.add_limit(limit(generator()?));
-        }
+        eprintln!("{name}: run {round} of {runs}");
+        let figures = match benchmark.run {
+            Run::Plain(run) => programs.iter().map(run).collect(),
+            Run::UnderLoad(run) => {
+                let generator = generator()?;
+                programs.iter().map(|program| run(program, generator)).collect()
+            }
+            Run::InTurns(run) => run(programs, generator()?),
+        };
+        figures.into_iter().enumerate().for_each(|(column, figures)| report.add(column, figures));
     }
     Ok(report)
 }

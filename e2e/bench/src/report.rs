@@ -34,7 +34,7 @@ impl Figure {
 pub struct Results(Vec<f64>);
 
 impl Results {
-    fn add(&mut self, value: f64) {
+    pub fn add(&mut self, value: f64) {
         self.0.push(value);
         self.0.sort_by(f64::total_cmp);
     }
@@ -112,12 +112,12 @@ impl Report {
         &self.rows
     }
 
+    /// The column after the last server's is for the one that only answers a fixed reply.
     pub fn add(&mut self, column: usize, figures: Vec<Figure>) {
-        figures.iter().for_each(|figure| self.row(figure).servers[column].add(figure.value));
-    }
-
-    pub fn add_limit(&mut self, figures: Vec<Figure>) {
-        figures.iter().for_each(|figure| self.row(figure).limit.add(figure.value));
+        for figure in &figures {
+            let Row { servers, limit, .. } = self.row(figure);
+            servers.get_mut(column).unwrap_or(limit).add(figure.value);
+        }
     }
 
     fn row(&mut self, Figure { label, better, .. }: &Figure) -> &mut Row {

@@ -12,16 +12,16 @@ const VALUE: &str = "xxxxxxxxxxxxxxxxxxxxxxxxxxxxxxxx";
 pub fn run(program: &Program) -> Vec<Figure> {
     let name = |number| numbered("key:", number);
     let bytes = |label: &str, count: usize, write: &dyn Fn(usize) -> Vec<u8>| {
-        let cluster = load::lone_node(program);
-        let empty = resident(cluster[0].pid());
-        load::write_all(&cluster[0], (0..count).map(write));
-        let growth = resident(cluster[0].pid()) - empty;
-        Figure::cost(format!("{label}, bytes"), growth / count as f64)
+        let server = load::lone_node(program);
+        let empty = resident(server.pid());
+        load::write_all(&server, (0..count).map(write));
+        let growth = resident(server.pid()) - empty;
+        Figure::cost(format!("bytes for {label}"), growth / count as f64)
     };
     let keys = |label, write: &dyn Fn(usize) -> Vec<u8>| bytes(label, KEYS, write);
     // A list is so small that a million elements would mostly show the process warming up.
     let list = |label, element: &dyn Fn(usize) -> String| {
-        bytes(label, 4 * KEYS, &|n| command(&["RPUSH", "list", &element(n)]))
+        bytes(label, 2 * KEYS, &|n| command(&["RPUSH", "list", &element(n)]))
     };
     vec![
         keys("a string", &|n| command(&["SET", &name(n), VALUE])),
@@ -33,7 +33,7 @@ pub fn run(program: &Program) -> Vec<Figure> {
             command(&["ZADD", "zset", &(scatter(n) % KEYS).to_string(), &name(n)])
         }),
         list("an element of a large list", &name),
-        list("the same, of 8 to 24 bytes", &|n| VALUE[..8 + scatter(n) % 17].into()),
+        list("the same, of varied lengths", &|n| VALUE[..8 + scatter(n) % 17].into()),
         list("the same, of seven digits", &|n| (KEYS + n).to_string()),
     ]
 }

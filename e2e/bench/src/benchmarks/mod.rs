@@ -1,4 +1,4 @@
-//! The benchmarks, one to a file. Each makes one run on one server, and gives its figures.
+//! The benchmarks, one to a file. Each makes one run, and gives its figures.
 
 mod bus;
 mod commands;
@@ -22,28 +22,25 @@ pub struct Benchmark {
     pub name: &'static str,
     pub summary: &'static str,
     pub run: Run,
-    /// The same run on a server that only answers a fixed reply.
-    pub limit: Option<fn(&Generator) -> Vec<Figure>>,
 }
 
 #[derive(Clone, Copy)]
 pub enum Run {
     Plain(fn(&Program) -> Vec<Figure>),
     UnderLoad(fn(&Program, &Generator) -> Vec<Figure>),
+    /// On all the servers at once.
+    InTurns(fn(&[Program], &Generator) -> Vec<Vec<Figure>>),
 }
 
 const fn row(name: &'static str, run: Run, summary: &'static str) -> Benchmark {
-    Benchmark { name, summary, run, limit: None }
+    Benchmark { name, summary, run }
 }
 
 #[rustfmt::skip]
 pub static ALL: [Benchmark; 12] = [
-    Benchmark {
-        limit: Some(strings::limit),
-        ..row("strings", Run::UnderLoad(strings::run), "GET and SET: pipelined, one at a time, and with a replica and the AOF")
-    },
-    row("commands", Run::UnderLoad(commands::run), "twelve other commands, pipelined"),
-    row("values", Run::UnderLoad(values::run), "GET and SET of large values, and over TLS"),
+    row("strings", Run::InTurns(strings::run), "GET and SET: pipelined, one at a time, and with a replica and the AOF"),
+    row("commands", Run::InTurns(commands::run), "twelve other commands, pipelined"),
+    row("values", Run::InTurns(values::run), "GET and SET of large values, and over TLS"),
     row("memory", Run::Plain(memory::run), "resident bytes for each key and each element"),
     row("scale", Run::UnderLoad(scale::run), "ten million keys: speed, memory and the worst PING"),
     row("shrinking", Run::Plain(shrinking::run), "resident memory after nine keys in ten are deleted"),

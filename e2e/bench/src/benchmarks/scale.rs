@@ -3,8 +3,9 @@
 use std::thread;
 use std::time::{Duration, Instant, SystemTime};
 
-use slotwise_e2e::{Program, Server, command};
+use slotwise_e2e::{Cluster, Program, Server, command};
 
+use crate::contest::Score;
 use crate::load::{self, Generator, KEYS, Traffic, numbered};
 use crate::process::{on_core, pinging, resident, time_until};
 use crate::report::Figure;
@@ -23,28 +24,37 @@ pub fn run(program: &Program, generator: &Generator) -> Vec<Figure> {
 }
 
 fn measure(program: &Program, generator: &Generator, prefix: &str) -> [(&'static str, f64); 6] {
-    let cluster = load::lone_node(program);
-    let (server, empty) = (&cluster[0], resident(cluster[0].pid()));
-    let costs = |keys: usize| {
-        let bytes = (resident(server.pid()) - empty) / keys as f64;
-        let time = |what: String| {
-            let traffic = Traffic { keys, ..Traffic::of(&what, 1_000_000) };
-            generator.measure(server, traffic).per_cpu_second.recip()
-        };
-        let set = time(format!("SET {prefix}__rand_int__ {}", "x".repeat(32)));
-        [set, time(format!("GET {prefix}__rand_int__")), bytes]
+    let [few, many] =
+        &load::lone_nodes(&Cluster::with_shards(1), &[program.clone(), program.clone()])[..]
+    else {
+        unreachable!("each program has its node")
     };
-    load::fill(server, prefix, 0..KEYS, 32);
-    let few = costs(KEYS);
-    let ((), growing) = pinging(&[server], || load::fill(server, prefix, KEYS..MANY, 32));
-    let many = costs(MANY);
+    let empty = resident(few.pid());
+    [few, many].into_iter().for_each(|server| load::fill(server, prefix, 0..KEYS, 32));
+    let ((), growing) = pinging(&[many], || load::fill(many, prefix, KEYS..MANY, 32));
+    let sizes = [(few, KEYS), (many, MANY)];
+    let bytes = sizes.map(|(server, keys)| (resident(server.pid()) - empty) / keys as f64);
+    let slowdown = |what: String| {
+        let mut scores = [Score::default(), Score::default()];
+        for ((server, keys), score) in (0..4).flat_map(|_| sizes.into_iter().zip(0..)) {
+            scores[score].take_turn(
+                server,
+                generator,
+                Traffic { keys, ..Traffic::of(&what, 128_000) },
+            );
+        }
+        scores[0].per_cpu_second() / scores[1].per_cpu_second()
+    };
     [
-        ("time of a SET, over that at a million", many[0] / few[0]),
-        ("time of a GET, over that at a million", many[1] / few[1]),
-        ("bytes per key, over those at a million", many[2] / few[2]),
+        (
+            "time of a SET, over that at a million",
+            slowdown(format!("SET {prefix}__rand_int__ {}", "x".repeat(32))),
+        ),
+        ("time of a GET, over that at a million", slowdown(format!("GET {prefix}__rand_int__"))),
+        ("bytes per key, over those at a million", bytes[1] / bytes[0]),
         ("worst PING while growing, ms", growing),
-        ("worst PING while a million expire, ms", expire(server, prefix)),
-        ("worst PING during FLUSHALL ASYNC, ms", flush(server)),
+        ("worst PING while a million expire, ms", expire(many, prefix)),
+        ("worst PING during FLUSHALL ASYNC, ms", flush(many)),
     ]
 }
 

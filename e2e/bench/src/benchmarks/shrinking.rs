@@ -18,10 +18,10 @@ pub fn run(program: &Program) -> Vec<Figure> {
     let (kept, deleted): (Vec<_>, Vec<_>) =
         keys.partition(|key| chance.hash_one(key).is_multiple_of(10));
     let (old, new) = (load::lone_node(program), load::lone_node(program));
-    load::fill(&old[0], "key:", 0..KEYS, value.len());
-    load::write_all(&old[0], deleted.iter().map(|key| command(&["DEL", key])));
-    load::write_all(&new[0], kept.iter().map(|key| command(&["SET", key, &value])));
+    load::fill(&old, "key:", 0..KEYS, value.len());
+    load::write_all(&old, deleted.iter().map(|key| command(&["DEL", key])));
+    load::write_all(&new, kept.iter().map(|key| command(&["SET", key, &value])));
     thread::sleep(WAIT);
-    let ratio = resident(old[0].pid()) / resident(new[0].pid());
+    let ratio = resident(old.pid()) / resident(new.pid());
     vec![Figure::cost("resident memory 15 s later, over a new node's", ratio)]
 }
