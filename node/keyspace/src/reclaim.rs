@@ -1,9 +1,18 @@
 //! Frees large values on a thread of their own.
 
+use std::cell::Cell;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{LazyLock, mpsc};
+use std::time::{Duration, Instant};
 
 use crate::Entry;
+
+const TURN: Duration = Duration::from_micros(300);
+
+thread_local! {
+    /// On the thread that frees, when it last gave way.
+    static TURN_BEGAN: Cell<Option<Instant>> = const { Cell::new(None) };
+}
 
 static PENDING: AtomicUsize = AtomicUsize::new(0);
 static FREED: AtomicUsize = AtomicUsize::new(0);
@@ -12,6 +21,7 @@ static QUEUE: LazyLock<mpsc::Sender<Box<dyn Send>>> = LazyLock::new(|| {
     let (sender, receiver) = mpsc::channel::<Box<dyn Send>>();
     let work = move || {
         for garbage in receiver {
+            TURN_BEGAN.set(Some(Instant::now()));
             drop(garbage);
             FREED.fetch_add(1, Relaxed);
             PENDING.fetch_sub(1, Relaxed);
@@ -34,6 +44,15 @@ pub fn later(garbage: impl Send + 'static) {
 pub fn entry(entry: Entry) {
     if entry.as_large().is_some_and(|large| large.is_slow_to_free()) {
         later(entry);
+    }
+}
+
+/// For the midst of a long drop. Where the data thread wants the same core, the scheduler would
+/// otherwise keep it waiting for several milliseconds.
+pub(crate) fn give_way() {
+    if TURN_BEGAN.get().is_some_and(|began| began.elapsed() > TURN) {
+        std::thread::yield_now();
+        TURN_BEGAN.set(Some(Instant::now()));
     }
 }
 

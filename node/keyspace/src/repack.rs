@@ -4,7 +4,7 @@
 //! fills its oldest pages first empties the others as the data passes through it.
 
 use crate::Keyspace;
-use crate::value::Large;
+use crate::value::{Large, LongString};
 
 /// One pass over a keyspace.
 #[derive(Default)]
@@ -44,7 +44,7 @@ impl Repacker {
         {
             self.inside = value.repack(cursor);
             if self.inside == 0 {
-                let value = std::mem::replace(value, Large::String(Vec::new()));
+                let value = std::mem::replace(value, Large::String(LongString::Own(Vec::new())));
                 entry.make_large(value);
             }
         }

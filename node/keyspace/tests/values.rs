@@ -1,8 +1,10 @@
 //! Each collection against a naive twin, across the change from packed to large and back to empty.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
 use fastrand::Rng;
+use slotwise_keyspace::Entry;
 use slotwise_keyspace::value::stream::{BlockLimits, StreamId, Trim};
 use slotwise_keyspace::value::{End, Hash, List, Set, SortedSet, Stream, Text, Typed};
 
@@ -174,4 +176,18 @@ fn a_string_keeps_its_bytes_as_it_grows() {
     }
     text.set(b"d");
     assert_eq!(text.bytes(), b"d");
+}
+
+#[test]
+fn a_string_keeps_the_buffer_that_it_fills_until_it_changes() {
+    let buffer = Arc::new(vec![7; 50_000]);
+    let _half = Entry::string_within(&buffer, b"k", &buffer[..25_000], None);
+    let _elsewhere = Entry::string_within(&buffer, b"k", &buffer.to_vec(), None);
+    assert_eq!(Arc::strong_count(&buffer), 1);
+    let mut entry = Entry::string_within(&buffer, b"k", &buffer[20..], None);
+    assert_eq!(Arc::strong_count(&buffer), 2);
+    let text = Text::of_mut(&mut entry).unwrap();
+    text.padded(0)[0] = 8;
+    assert_eq!(text.bytes(), [&[8], &buffer[21..]].concat());
+    assert_eq!((Arc::strong_count(&buffer), buffer[20]), (1, 7));
 }

@@ -14,6 +14,8 @@ pub type Index = c_int;
 
 /// Lua raises an error for a table far larger than this.
 const MAX_TABLE: usize = 1 << 25;
+/// A longer list grows as it is filled, so that the memory limit is checked on the way.
+const MAX_PRESIZED: usize = 1024;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Value<'a> {
@@ -238,11 +240,19 @@ impl<'a> Stack<'a> {
         count: usize,
         mut item: impl FnMut(&mut Self, usize) -> Outcome,
     ) -> Outcome {
-        let entry = |stack: &mut Self, position| {
-            stack.push(Value::Number(position as f64 + 1.0));
-            item(stack, position)
-        };
-        self.table(count, entry).map(drop)
+        self.reserve(0)?;
+        let table = self.next_place();
+        // SAFETY: there is a place for it, and its size is one that Lua accepts.
+        unsafe { ffi::lua_createtable(self.state, count.min(MAX_PRESIZED) as c_int, 0) };
+        for position in 0..count {
+            self.admit(position)?;
+            item(self, position)?;
+            self.expect_table(table);
+            assert!(self.top() == table + 1);
+            // SAFETY: it is a table, and the value is on top.
+            unsafe { ffi::lua_rawseti(self.state, table, position as ffi::lua_Integer + 1) };
+        }
+        Ok(())
     }
 
     /// Pushes `{name = value}`, where `value` pushes the value.

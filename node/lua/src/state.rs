@@ -15,6 +15,9 @@ use crate::library::JsonOptions;
 use crate::stack::{Failure, Index, Native, Stack, Value};
 
 const INSTRUCTIONS_BETWEEN_CHECKS: c_int = 100_000;
+/// The collector runs as scripts allocate, so what one large script has left could stay for long.
+/// Above this size it is also stepped now and then between scripts.
+const LARGE_HEAP: usize = 1 << 20;
 const CALLS_BETWEEN_STEPS: u64 = 50;
 
 /// What Rust keeps for a state.
@@ -140,7 +143,8 @@ impl State {
             // Garbage must not use up the next script's memory.
             if status == ffi::LUA_ERRMEM || !context.has_room(context.used()) {
                 ffi::lua_gc(self.lua, ffi::LUA_GCCOLLECT, 0);
-            } else if self.calls.is_multiple_of(CALLS_BETWEEN_STEPS) {
+            } else if context.used() > LARGE_HEAP && self.calls.is_multiple_of(CALLS_BETWEEN_STEPS)
+            {
                 ffi::lua_gc(self.lua, ffi::LUA_GCSTEP, CALLS_BETWEEN_STEPS as c_int);
             }
             status

@@ -5,7 +5,7 @@ use std::fmt;
 use crate::number::format_double;
 
 /// A string of this length costs more to copy than to send from where it is.
-const WORTH_LENDING: usize = 32 << 10;
+const WORTH_LENDING: usize = 16 << 10;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Protocol {

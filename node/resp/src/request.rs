@@ -1,6 +1,7 @@
 //! Parses commands as slices of the buffer that they arrived in.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use crate::number::parse_int;
 use crate::{reply, words};
@@ -8,6 +9,10 @@ use crate::{reply, words};
 /// The longest inline command, and the longest line that holds a length.
 const MAX_LINE: usize = 64 * 1024;
 const READ_SIZE: usize = 16 * 1024;
+/// An argument of such a length gets a buffer of its size, which the keyspace can then keep. A
+/// longer one gets room only as its bytes arrive.
+const WORTH_KEEPING: Range<usize> = 32 << 10..8 << 20;
+const ROOM_FOR_OPTIONS: usize = 256;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Limits {
@@ -43,7 +48,7 @@ pub enum ProtocolError {
 /// A connection's input: bytes go in at the back, and whole commands come out at the front.
 #[derive(Default)]
 pub struct Requests {
-    buffer: Vec<u8>,
+    buffer: Arc<Vec<u8>>,
     /// The arguments of all parsed commands, then those of the incomplete one.
     spans: Vec<Range<usize>>,
     /// Where each parsed command ends, in `spans` and in `buffer`.
@@ -55,6 +60,8 @@ pub struct Requests {
     /// Where parsing goes on, so that a command that arrives slowly is still read once.
     parsed: usize,
     missing_arguments: usize,
+    /// How far beyond `parsed` a long argument that is on its way will end, or zero.
+    expected: usize,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -66,7 +73,7 @@ struct End {
 /// One command. It has no arguments at all if it was an empty line or an empty array.
 #[derive(Clone, Copy)]
 pub struct Request<'a> {
-    buffer: &'a [u8],
+    buffer: &'a Arc<Vec<u8>>,
     spans: &'a [Range<usize>],
     raw: &'a [u8],
 }
@@ -74,12 +81,19 @@ pub struct Request<'a> {
 impl<'a> Request<'a> {
     #[inline]
     pub fn arguments(self) -> impl ExactSizeIterator<Item = &'a [u8]> {
-        self.spans.iter().map(|span| &self.buffer[span.clone()])
+        let buffer = &self.buffer[..];
+        self.spans.iter().map(|span| &buffer[span.clone()])
     }
 
     #[inline]
     pub fn argument(self, index: usize) -> Option<&'a [u8]> {
         self.spans.get(index).map(|span| &self.buffer[span.clone()])
+    }
+
+    /// The buffer that the arguments lie in, if one may be long enough to be worth keeping there.
+    #[inline]
+    pub fn buffer_to_keep(self) -> Option<Arc<Vec<u8>>> {
+        (self.raw.len() >= WORTH_KEEPING.start).then(|| Arc::clone(self.buffer))
     }
 
     /// The bytes that the command took on the wire. An inline command's are overwritten.
@@ -93,10 +107,13 @@ impl Requests {
     /// The buffer to append to, with room for a read.
     pub fn buffer_mut(&mut self) -> &mut Vec<u8> {
         self.compact();
-        if self.buffer.capacity() - self.buffer.len() < READ_SIZE / 4 {
-            self.buffer.reserve(READ_SIZE);
+        let buffer = Arc::make_mut(&mut self.buffer);
+        match (self.parsed + self.expected).saturating_sub(buffer.len()) {
+            0 if buffer.capacity() - buffer.len() < READ_SIZE / 4 => buffer.reserve(READ_SIZE),
+            0 => {}
+            missing => buffer.reserve_exact(missing + ROOM_FOR_OPTIONS),
         }
-        &mut self.buffer
+        buffer
     }
 
     /// Bytes that have arrived and have not been taken.
@@ -176,8 +193,11 @@ impl Requests {
             }
             let end = used + length as usize;
             match rest.get(end..end + 2) {
-                None => return Ok(false),
-                Some(b"\r\n") => {}
+                None => {
+                    self.expected = if WORTH_KEEPING.contains(&end) { end + 2 } else { 0 };
+                    return Ok(false);
+                }
+                Some(b"\r\n") => self.expected = 0,
                 Some(_) => return Err(ProtocolError::ExpectedEnding),
             }
             self.spans.push(self.parsed + used..self.parsed + end);
@@ -196,7 +216,7 @@ impl Requests {
         // Unquoted words are never longer than their line, so they can take its place.
         let mut at = self.parsed;
         for word in words::split(&rest[..length]).map_err(|_| ProtocolError::Quotes)? {
-            self.buffer[at..at + word.len()].copy_from_slice(&word);
+            Arc::make_mut(&mut self.buffer)[at..at + word.len()].copy_from_slice(&word);
             self.spans.push(at..at + word.len());
             at += word.len();
         }
@@ -208,7 +228,7 @@ impl Requests {
     pub fn shrink(&mut self) {
         self.compact();
         if self.buffer.len() < READ_SIZE {
-            self.buffer.shrink_to(READ_SIZE);
+            Arc::make_mut(&mut self.buffer).shrink_to(READ_SIZE);
             self.spans.shrink_to(1024);
         }
     }
@@ -219,7 +239,10 @@ impl Requests {
         if byte == 0 {
             return;
         }
-        self.buffer.drain(..byte);
+        match Arc::get_mut(&mut self.buffer) {
+            Some(buffer) => drop(buffer.drain(..byte)),
+            None => self.buffer = self.buffer[byte..].to_vec().into(),
+        }
         self.spans.drain(..span);
         self.ends.drain(..std::mem::take(&mut self.taken));
         self.parsed -= byte;
@@ -306,6 +329,27 @@ mod tests {
         let (commands, error) = parse_in_pieces(b"set a \"b c\"\r\n*1\r\n$-5\r\n", 100);
         assert_eq!(commands, [[&b"set"[..], b"a", b"b c"]]);
         assert_eq!(error, Some(ProtocolError::BulkLength));
+    }
+
+    #[test]
+    fn a_long_argument_fills_its_buffer_which_can_be_kept() {
+        let (mut requests, mut input) = (Requests::default(), Vec::new());
+        encode_command(&mut input, &[&b"SET"[..], b"key", &[7; 100_000]]);
+        encode_command(&mut input, &["PING"]);
+        let mut input = &input[..];
+        while requests.ready() == 0 {
+            let buffer = requests.buffer_mut();
+            let room = (buffer.capacity() - buffer.len()).min(input.len()).min(9000);
+            buffer.extend(input.split_off(..room).unwrap());
+            requests.parse(1, Limits::NONE).unwrap();
+        }
+        let kept = requests.get(0).buffer_to_keep().unwrap();
+        let content = kept.to_vec();
+        assert!(kept.capacity() < 101_000);
+        requests.advance();
+        requests.buffer_mut().extend(input);
+        requests.parse(1, Limits::NONE).unwrap();
+        assert_eq!((requests.get(0).argument(0), &*kept), (Some(&b"PING"[..]), &content));
     }
 
     #[test]

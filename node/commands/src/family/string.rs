@@ -111,7 +111,11 @@ fn set(db: &mut Store, args: Args, reply: &mut Reply) -> Outcome {
 
 #[inline]
 fn store(db: &mut Store, key: &[u8], value: &[u8], deadline: Option<Millis>) {
-    db.put(key, Entry::string(key, value, deadline));
+    let entry = match &db.arrived_in {
+        Some(buffer) => Entry::string_within(buffer, key, value, deadline),
+        None => Entry::string(key, value, deadline),
+    };
+    db.put(key, entry);
     db.changed(key, Class::STRING, "set");
 }
 

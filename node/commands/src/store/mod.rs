@@ -49,6 +49,8 @@ pub struct Store {
     pub touches: bool,
     /// Whether the running client may read every key, as SORT's patterns require.
     pub reads_any_key: bool,
+    /// The buffer that the running command's arguments lie in, if a long value may stay there.
+    pub arrived_in: Option<Arc<Vec<u8>>>,
     settings: Arc<Settings>,
     usage: Usage,
     now: Millis,
@@ -75,6 +77,7 @@ impl Store {
             expiry: Expiry::Delete,
             touches: true,
             reads_any_key: true,
+            arrived_in: None,
             usage: Usage::new(&settings, now),
             settings,
             now,

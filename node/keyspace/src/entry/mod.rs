@@ -19,7 +19,7 @@ use std::sync::atomic::Ordering::{AcqRel, Relaxed};
 use std::{fmt, ptr, slice};
 
 use crate::prefetch::prefetch;
-use crate::value::Large;
+use crate::value::{Large, LongString};
 
 /// A time, in milliseconds since 1970.
 pub type Millis = i64;
@@ -74,9 +74,23 @@ impl Entry {
     #[inline]
     pub fn string(key: &[u8], value: &[u8], deadline: Option<Millis>) -> Entry {
         if value.len() > crate::value::MAX_INLINE_STRING {
-            return Entry::large(key, Arc::new(Large::String(value.to_vec())), deadline);
+            let value = Large::String(LongString::Own(value.to_vec()));
+            return Entry::large(key, Arc::new(value), deadline);
         }
         Entry::inline(Kind::String, key, value, deadline)
+    }
+
+    /// As [`string`](Self::string), but a value that fills most of `buffer` is not copied out of it.
+    pub fn string_within(
+        buffer: &Arc<Vec<u8>>,
+        key: &[u8],
+        value: &[u8],
+        deadline: Option<Millis>,
+    ) -> Entry {
+        match LongString::within(buffer, value) {
+            Some(value) => Entry::large(key, Arc::new(Large::String(value)), deadline),
+            None => Entry::string(key, value, deadline),
+        }
     }
 
     #[inline]

@@ -41,13 +41,13 @@ fn a_frozen_entry_lasts_as_long_as_any_clone_however_many_there_are() {
 
 #[test]
 fn a_large_value_is_shared_until_it_changes() {
-    let value = Arc::new(Large::String(b"old".to_vec()));
+    let value = Arc::new(Large::String(LongString::Own(b"old".into())));
     let mut entry = Entry::large(b"key", Arc::clone(&value), None);
     let copy = entry.clone();
     assert_eq!(Arc::strong_count(&value), 3);
-    *entry.as_large_mut().unwrap() = Large::String(b"new".to_vec());
-    assert!(matches!(entry.as_large(), Some(Large::String(text)) if text == b"new"));
-    assert!(matches!(copy.as_large(), Some(Large::String(text)) if text == b"old"));
+    *entry.as_large_mut().unwrap() = Large::String(LongString::Own(b"new".into()));
+    assert!(matches!(entry.as_large(), Some(Large::String(text)) if text[..] == *b"new"));
+    assert!(matches!(copy.as_large(), Some(Large::String(text)) if text[..] == *b"old"));
     drop((entry, copy));
     assert_eq!(Arc::strong_count(&value), 1);
 }

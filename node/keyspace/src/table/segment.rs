@@ -5,6 +5,7 @@
 
 use crate::entry::{Entry, TAG_BITS};
 use crate::prefetch::prefetch;
+use crate::reclaim;
 
 /// A fuller segment is split, which bounds the work that one insertion can cause.
 pub(super) const MAX_ENTRIES: usize = 400;
@@ -56,7 +57,7 @@ impl Segment {
 
     pub(super) fn take_sorted(&mut self) -> Vec<Entry> {
         let mut entries = Vec::with_capacity(std::mem::take(&mut self.len) as usize);
-        entries.extend(std::mem::take(&mut self.words).into_iter().flatten());
+        std::mem::take(&mut self.words).into_iter().flatten().for_each(|entry| entries.push(entry));
         entries
     }
 
@@ -141,5 +142,12 @@ impl Segment {
         {
             entry.prefetch();
         }
+    }
+}
+
+impl Drop for Segment {
+    fn drop(&mut self) {
+        reclaim::give_way();
+        self.words.iter().flatten().for_each(Entry::prefetch);
     }
 }

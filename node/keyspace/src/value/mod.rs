@@ -20,14 +20,14 @@ pub(crate) use members::Members;
 pub use set::Set;
 pub use sorted_set::SortedSet;
 pub use stream::Stream;
-pub(crate) use string::MAX_INLINE_STRING;
 pub use string::Text;
+pub(crate) use string::{LongString, MAX_INLINE_STRING};
 
 use crate::{Entry, Kind};
 
 #[derive(Clone)]
 pub(crate) enum Large {
-    String(Vec<u8>),
+    String(LongString),
     List(list::Chunks),
     Set(Members),
     SortedSet(sorted_set::Indexed),

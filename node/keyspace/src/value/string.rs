@@ -1,5 +1,8 @@
 //! Strings, which also hold counters, bitmaps and HyperLogLogs.
 
+use std::ops::{Deref, Range};
+use std::sync::Arc;
+
 use super::{Large, typed};
 
 /// A longer string gets an allocation of its own, which snapshots share instead of copying.
@@ -42,15 +45,60 @@ impl Text {
                 }
                 return self.0.bytes_mut();
             }
-            self.0.make_large(Large::String(self.0.bytes().to_vec()));
+            self.0.make_large(Large::String(LongString::Own(self.0.bytes().to_vec())));
         }
-        let Some(Large::String(bytes)) = self.0.as_large_mut() else {
+        let Some(Large::String(string)) = self.0.as_large_mut() else {
             unreachable!("the entry is a string")
         };
+        let bytes = string.to_mut();
         if length > bytes.capacity() {
             bytes.reserve_exact(length - bytes.len() + length / 8);
         }
         bytes.resize(length, 0);
         bytes
+    }
+}
+
+#[derive(Clone)]
+pub enum LongString {
+    Own(Vec<u8>),
+    /// Still in the buffer that it arrived in.
+    Within(Arc<Vec<u8>>, Range<usize>),
+}
+
+impl LongString {
+    /// None unless the bytes lie in the buffer, and are so much of it that little is wasted.
+    pub fn within(buffer: &Arc<Vec<u8>>, bytes: &[u8]) -> Option<LongString> {
+        let start = bytes.as_ptr().addr().checked_sub(buffer.as_ptr().addr())?;
+        let is_worth_it = bytes.len() > MAX_INLINE_STRING.max(buffer.capacity() / 16 * 15);
+        (is_worth_it && start + bytes.len() <= buffer.len())
+            .then(|| LongString::Within(Arc::clone(buffer), start..start + bytes.len()))
+    }
+
+    pub fn capacity(&self) -> usize {
+        match self {
+            LongString::Own(bytes) => bytes.capacity(),
+            LongString::Within(buffer, _) => buffer.capacity(),
+        }
+    }
+
+    fn to_mut(&mut self) -> &mut Vec<u8> {
+        if let LongString::Within(..) = self {
+            *self = LongString::Own(self.to_vec());
+        }
+        let LongString::Own(bytes) = self else { unreachable!("it has just been copied") };
+        bytes
+    }
+}
+
+impl Deref for LongString {
+    type Target = [u8];
+
+    #[inline]
+    fn deref(&self) -> &[u8] {
+        match self {
+            LongString::Own(bytes) => bytes,
+            LongString::Within(buffer, range) => &buffer[range.clone()],
+        }
     }
 }

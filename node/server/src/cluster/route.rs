@@ -22,13 +22,22 @@ pub fn route(
     let Some(routing) = node.cluster.as_ref().map(|cluster| &*cluster.routing) else {
         return Ok(());
     };
-    if key.is_some_and(|key| routing.serves(key.place.slot))
-        || node.clients[client].role == Role::Source
-    {
+    let slot = key.map(|key| key.place.slot).or_else(|| common_slot(command, args));
+    if slot.is_some_and(|slot| routing.serves(slot)) || node.clients[client].role == Role::Source {
         return Ok(());
     }
     route_in_full(node, routing, client, command, args)
         .map_err(|redirect| Stop::error(redirect.to_string()))
+}
+
+/// The slot of all the keys, if there are any and they have the same.
+fn common_slot(command: &Command, args: Args) -> Option<Slot> {
+    let (mut first, mut agree) = (None, true);
+    command.spec.for_each_key(args, |key, _| {
+        let slot = Slot::of(key);
+        agree &= *first.get_or_insert(slot) == slot;
+    });
+    first.filter(|_| agree)
 }
 
 fn route_in_full(

@@ -128,9 +128,11 @@ fn execute(
             reply.simple("QUEUED");
         }
         Ok((command, Verdict::Run)) => {
+            node.store.arrived_in = request.buffer_to_keep();
             if let Some(block) = call(node, client, command, args, key, reply, now) {
                 clients::block(node, client, command, args, block);
             }
+            node.store.arrived_in = None;
             conclude(node, client);
             settle(node);
         }

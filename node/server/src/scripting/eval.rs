@@ -1,6 +1,5 @@
 //! EVAL and the cache of scripts.
 
-use std::collections::HashMap;
 use std::rc::Rc;
 
 use slotwise_lua::{Compiled, Header, ScriptFlags};
@@ -28,7 +27,7 @@ struct Script {
 #[derive(Default)]
 pub struct Scripts {
     pub engine: Lazy,
-    cache: HashMap<Digest, Script>,
+    cache: FxHashMap<Digest, Script>,
     unpinned: usize,
     uses: u64,
 }
@@ -84,7 +83,13 @@ fn run_cached(
     scripts.uses += 1;
     script.last_use = script.last_use.and(Some(scripts.uses));
     let (code, flags) = (Rc::clone(&script.code), script.flags);
-    run(node, client, request, (&text(&hash), &code, flags), reply)
+    run(
+        node,
+        client,
+        request,
+        (str::from_utf8(&hash).expect("it is hexadecimal"), &code, flags),
+        reply,
+    )
 }
 
 pub fn eval(node: &mut Node, client: Handle, args: Args, reply: &mut Reply) -> Outcome {
