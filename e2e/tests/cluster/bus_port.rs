@@ -1,7 +1,7 @@
 //! What a node does with a bus port and a `nodes.conf` that are not as they should be.
 
 use std::io::{ErrorKind, Read, Write};
-use std::net::TcpStream;
+use std::net::{TcpListener, TcpStream};
 
 use slotwise_e2e::{Cluster, PATIENCE, Server};
 
@@ -21,8 +21,9 @@ fn malformed_bytes_close_that_connection_only() {
     let before = links();
     assert_eq!(before.len(), 2);
     let too_short = b"RCmb\0\0\0\x08\0\x01\0\0\0\0";
+    let bad_patch = b"\xc5\0\x04\x01\xff\xff\0";
     let too_long = b"RCmb\xff\xff\xff\xff\0\x01\0\0\0\0";
-    for garbage in [&b"*1\r\n$4\r\nPING\r\n"[..], &[0; 3000], too_short, too_long] {
+    for garbage in [&b"*1\r\n$4\r\nPING\r\n"[..], &[0; 3000], too_short, too_long, bad_patch] {
         let mut stream = TcpStream::connect(cluster[0].bus_address()).unwrap();
         stream.set_read_timeout(Some(PATIENCE)).unwrap();
         stream.write_all(garbage).unwrap();
@@ -31,6 +32,26 @@ fn malformed_bytes_close_that_connection_only() {
     }
     assert_eq!(links(), before);
     assert_eq!(cluster[0].info("cluster_state"), "ok");
+}
+
+#[test]
+fn heartbeats_are_compact_only_on_a_link_whose_peer_says_that_it_reads_them() {
+    const ABILITIES: usize = 2245;
+    let (caller, answerer) = (Server::ours().clustered().start(), Server::ours().clustered().start());
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let port = listener.local_addr().unwrap().port().to_string();
+    caller.client().ok(&["CLUSTER", "MEET", "127.0.0.1", &port, &port]);
+    let (mut call, mut meet) = (listener.accept().unwrap().0, vec![0; 2256]);
+    call.read_exact(&mut meet).unwrap();
+    assert_eq!((&meet[..8], meet[ABILITIES]), (&b"RCmb\0\0\x08\xd0"[..], 1));
+
+    for (abilities, is_stock) in [(1, false), (0, true)] {
+        meet[ABILITIES] = abilities;
+        let (mut link, mut pong) = (TcpStream::connect(answerer.bus_address()).unwrap(), [0; 4]);
+        link.set_read_timeout(Some(PATIENCE)).unwrap();
+        link.write_all(&meet).and_then(|()| link.read_exact(&mut pong)).unwrap();
+        assert_eq!(&pong == b"RCmb", is_stock);
+    }
 }
 
 #[test]

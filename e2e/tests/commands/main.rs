@@ -7,6 +7,7 @@ mod differential;
 mod effects;
 mod eviction;
 mod limits;
+mod memory;
 mod protocol;
 mod pubsub;
 mod scripts;

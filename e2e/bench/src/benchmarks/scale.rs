@@ -11,6 +11,8 @@ use crate::process::{on_core, pinging, resident, time_until};
 use crate::report::Figure;
 
 const MANY: usize = 10 * KEYS;
+/// The machine itself delays some PINGs, and this shows by how much.
+const IDLE: Duration = Duration::from_secs(3);
 const POLL: Duration = Duration::from_millis(50);
 
 pub fn run(program: &Program, generator: &Generator) -> Vec<Figure> {
@@ -23,7 +25,7 @@ pub fn run(program: &Program, generator: &Generator) -> Vec<Figure> {
         .collect()
 }
 
-fn measure(program: &Program, generator: &Generator, prefix: &str) -> [(&'static str, f64); 6] {
+fn measure(program: &Program, generator: &Generator, prefix: &str) -> [(&'static str, f64); 7] {
     let [few, many] =
         &load::lone_nodes(&Cluster::with_shards(1), &[program.clone(), program.clone()])[..]
     else {
@@ -52,6 +54,7 @@ fn measure(program: &Program, generator: &Generator, prefix: &str) -> [(&'static
         ),
         ("time of a GET, over that at a million", slowdown(format!("GET {prefix}__rand_int__"))),
         ("bytes per key, over those at a million", bytes[1] / bytes[0]),
+        ("worst PING in three idle seconds, ms", pinging(&[many], || thread::sleep(IDLE)).1),
         ("worst PING while growing, ms", growing),
         ("worst PING while a million expire, ms", expire(many, prefix)),
         ("worst PING during FLUSHALL ASYNC, ms", flush(many)),
@@ -59,7 +62,7 @@ fn measure(program: &Program, generator: &Generator, prefix: &str) -> [(&'static
 }
 
 fn expire(server: &Server, prefix: &str) -> f64 {
-    let due = SystemTime::now() + Duration::from_secs(4);
+    let due = SystemTime::now() + Duration::from_secs(3);
     let deadline = due.duration_since(SystemTime::UNIX_EPOCH).expect("it is after 1970");
     let deadline = deadline.as_millis().to_string();
     let keys = (0..MANY).step_by(10).map(|number| numbered(prefix, number));

@@ -10,7 +10,8 @@ use std::ops::Range;
 use std::sync::Arc;
 
 pub(crate) use segment::Segment;
-use segment::{MAX_ENTRIES, tag_of};
+use segment::{MAX_ENTRIES, MAX_WORDS, tag_of};
+use smallvec::{SmallVec, smallvec};
 
 use crate::entry::{Entry, TAG_BITS};
 use crate::key::hash;
@@ -49,7 +50,7 @@ pub(crate) enum Table<H = Segment> {
 #[derive(Clone)]
 pub(crate) struct Directory<H> {
     /// For each hash prefix, the index of its segment.
-    prefixes: Vec<u32>,
+    prefixes: SmallVec<[u32; 4]>,
     segments: Vec<H>,
     len: usize,
 }
@@ -152,7 +153,7 @@ impl<H: Holder> Table<H> {
         let full = segment.len() >= MAX_ENTRIES && u32::from(segment.depth) < MAX_DEPTH;
         if full && let Table::One(segment) = self {
             let (len, segments) = ((*segment).borrow().len(), vec![std::mem::take(segment)]);
-            *self = Table::Many(Box::new(Directory { prefixes: vec![0], segments, len }));
+            *self = Table::Many(Box::new(Directory { prefixes: smallvec![0], segments, len }));
         }
         if let Table::Many(directory) = self {
             if full {
@@ -184,7 +185,7 @@ impl<H: Holder> Table<H> {
     /// Each entry is as likely as any other, or very nearly so.
     pub fn random(&self) -> Option<&Entry> {
         let holders = self.holders();
-        let widest = if holders.len() == 1 { holders[0].borrow().words().len() } else { 512 };
+        let widest = if holders.len() == 1 { holders[0].borrow().words().len() } else { MAX_WORDS };
         for _ in 0..32 {
             let words = holders[fastrand::usize(..holders.len())].borrow().words();
             if let Some(Some(entry)) = words.get(fastrand::usize(..widest.max(words.len()).max(1)))
@@ -272,6 +273,12 @@ impl<H: Holder> Table<H> {
     where
         H: 'a,
     {
+        for (table, _) in lookups.clone() {
+            if let Table::Many(directory) = table {
+                prefetch(&directory.prefixes);
+                prefetch(&directory.segments);
+            }
+        }
         let segments = lookups.map(|(table, hash)| (table.segment(hash), tag_of(hash)));
         segments.clone().for_each(|(segment, _)| prefetch(segment));
         segments.clone().for_each(|(segment, tag)| segment.prefetch_word(tag));
@@ -301,8 +308,8 @@ mod tests {
     fn it_matches_a_set_while_it_grows_and_empties() {
         let (mut table, mut model, mut rng) =
             (Table::default(), BTreeSet::new(), fastrand::Rng::with_seed(1));
-        for _ in 0..60_000 {
-            toggle(&mut table, &mut model, rng.u32(..20_000).to_string().into());
+        for _ in 0..120_000 {
+            toggle(&mut table, &mut model, rng.u32(..40_000).to_string().into());
         }
         assert!(table.segments().count() > 16);
         assert_eq!(table.iter().map(|entry| entry.key().to_vec()).collect::<BTreeSet<_>>(), model);
@@ -323,7 +330,7 @@ mod tests {
             let (words, next) = table.scan(cursor, 5);
             words.iter().flatten().for_each(|entry| _ = unseen.remove(entry.key()));
             (0..40)
-                .for_each(|_| toggle(&mut table, &mut model, rng.u32(..9000).to_string().into()));
+                .for_each(|_| toggle(&mut table, &mut model, rng.u32(..18_000).to_string().into()));
             cursor = next;
             if cursor == 0 {
                 break;

@@ -7,8 +7,11 @@ use crate::entry::{Entry, TAG_BITS};
 use crate::prefetch::prefetch;
 use crate::reclaim;
 
-/// A fuller segment is split, which bounds the work that one insertion can cause.
-pub(super) const MAX_ENTRIES: usize = 400;
+/// A fuller segment is split, which bounds the work that one insertion can cause. A slot
+/// needs no directory until the keyspace has about twelve million keys.
+pub(super) const MAX_ENTRIES: usize = 800;
+/// The size of a full segment.
+pub(super) const MAX_WORDS: usize = MAX_ENTRIES.next_power_of_two();
 
 #[derive(Clone, Default)]
 pub(crate) struct Segment {

@@ -24,9 +24,12 @@ enum Turn {
 }
 
 pub async fn run(shared: Shared, client: Handle, wire: Rc<RefCell<Wire>>) {
+    let mut deferred = false;
     loop {
-        match poll_fn(|cx| shared.with(|node| turn(node, client, &mut wire.borrow_mut(), cx))).await
-        {
+        let take_turn = |cx: &mut Context| {
+            shared.with(|node| turn(node, client, &mut wire.borrow_mut(), &mut deferred, cx))
+        };
+        match poll_fn(take_turn).await {
             Ok(Turn::Again) => tokio::task::yield_now().await,
             Ok(Turn::Over) => break,
             Err(error) => break debug!("A client's connection failed: {error}"),
@@ -39,6 +42,7 @@ fn turn(
     node: &mut Node,
     client: Handle,
     wire: &mut Wire,
+    deferred: &mut bool,
     cx: &mut Context,
 ) -> Poll<io::Result<Turn>> {
     node.clients[client].waker.clone_from(cx.waker());
@@ -54,6 +58,13 @@ fn turn(
         check_input(node, client, wire);
     }
     let served = execution::serve(node, client, &mut wire.requests, &mut wire.reply);
+    // The other clients that are ready go first, so that the replies of a round leave together. The
+    // kernel then wakes their receiver once, and each half of the work finds its code in the cache.
+    *deferred = !*deferred && served == Served::All && received.as_ref().is_some_and(|received| received.is_complete());
+    if *deferred {
+        cx.waker().wake_by_ref();
+        return Poll::Pending;
+    }
     let mut again = served == Served::Some || (!reads && served == Served::All);
     if node.clients[client].role == Role::Replica {
         again |= feed::pump(node, client, wire, cx)?;

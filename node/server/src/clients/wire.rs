@@ -25,6 +25,13 @@ pub struct Received {
     pub filled_buffer: bool,
 }
 
+impl Received {
+    /// Whether it is all that the client has to say for now.
+    pub fn is_complete(&self) -> bool {
+        !self.ended && !self.filled_buffer
+    }
+}
+
 impl Wire {
     pub fn new(socket: Socket, tls: Option<Session>) -> io::Result<Wire> {
         Ok(Wire {

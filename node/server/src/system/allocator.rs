@@ -11,6 +11,12 @@ use tikv_jemalloc_sys as jemalloc;
 /// The alignment that jemalloc gives without being asked, as `.cargo/config.toml` builds it.
 const QUANTUM: usize = 8;
 
+/// One arena lets the data thread reuse what a loader thread allocated. A background thread gives
+/// freed pages back.
+#[unsafe(export_name = "_rjem_malloc_conf")]
+static OPTIONS: &u8 =
+    &b"narenas:1,background_thread:true,dirty_decay_ms:2000\0"[0];
+
 #[global_allocator]
 static ALLOCATOR: Counting = Counting;
 static OTHER_THREADS: AtomicIsize = AtomicIsize::new(0);
@@ -138,6 +144,12 @@ unsafe impl GlobalAlloc for Counting {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn the_options_are_in_force() {
+        // SAFETY: this control is an unsigned int.
+        assert_eq!(unsafe { control::<u32>(c"opt.narenas", None) }, 1);
+    }
 
     /// `realloc` relies on this.
     #[test]
