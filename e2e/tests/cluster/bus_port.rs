@@ -37,7 +37,8 @@ fn malformed_bytes_close_that_connection_only() {
 #[test]
 fn heartbeats_are_compact_only_on_a_link_whose_peer_says_that_it_reads_them() {
     const ABILITIES: usize = 2245;
-    let (caller, answerer) = (Server::ours().clustered().start(), Server::ours().clustered().start());
+    let (caller, answerer) =
+        (Server::ours().clustered().start(), Server::ours().clustered().start());
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let port = listener.local_addr().unwrap().port().to_string();
     caller.client().ok(&["CLUSTER", "MEET", "127.0.0.1", &port, &port]);

@@ -6,15 +6,18 @@ const MB: usize = 1 << 20;
 
 #[test]
 fn pages_that_deletions_have_thinned_out_are_emptied_unless_that_is_turned_off() {
-    let server = Server::ours().set("activedefrag", "no").set("enable-debug-command", "yes").start();
+    let server =
+        Server::ours().set("activedefrag", "no").set("enable-debug-command", "yes").start();
     let (mut client, value) = (server.client(), "x".repeat(200));
     let names = || (0..30_000).map(|number| number.to_string());
     client.pipeline(names().flat_map(|name| {
         [command(&["SET", &name, &value]), command(&["HSET", "hash", &name, &value])]
     }));
-    client.pipeline(names().filter(|name| !name.ends_with('0')).flat_map(|name| {
-        [command(&["DEL", &name]), command(&["HDEL", "hash", &name])]
-    }));
+    client.pipeline(
+        names()
+            .filter(|name| !name.ends_with('0'))
+            .flat_map(|name| [command(&["DEL", &name]), command(&["HDEL", "hash", &name])]),
+    );
     let wasted = || server.info("allocator_frag_bytes").parse::<usize>().unwrap();
     let (before, digest) = (wasted(), client.text(&["DEBUG", "DIGEST"]));
     assert!(before > 10 * MB, "{before}");

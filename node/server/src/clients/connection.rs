@@ -60,7 +60,9 @@ fn turn(
     let served = execution::serve(node, client, &mut wire.requests, &mut wire.reply);
     // The other clients that are ready go first, so that the replies of a round leave together. The
     // kernel then wakes their receiver once, and each half of the work finds its code in the cache.
-    *deferred = !*deferred && served == Served::All && received.as_ref().is_some_and(|received| received.is_complete());
+    *deferred = !*deferred
+        && served == Served::All
+        && received.as_ref().is_some_and(|received| received.is_complete());
     if *deferred {
         cx.waker().wake_by_ref();
         return Poll::Pending;

@@ -14,8 +14,7 @@ const QUANTUM: usize = 8;
 /// One arena lets the data thread reuse what a loader thread allocated. A background thread gives
 /// freed pages back.
 #[unsafe(export_name = "_rjem_malloc_conf")]
-static OPTIONS: &u8 =
-    &b"narenas:1,background_thread:true,dirty_decay_ms:2000\0"[0];
+static OPTIONS: &u8 = &b"narenas:1,background_thread:true,dirty_decay_ms:2000\0"[0];
 
 #[global_allocator]
 static ALLOCATOR: Counting = Counting;
