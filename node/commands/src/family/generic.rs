@@ -1,12 +1,10 @@
 //! Commands for keys of any type.
 
-use slotwise_keyspace::value::{Set, Text, Typed};
-use slotwise_keyspace::{Entry, Kind, Layout};
+use slotwise_keyspace::{Entry, Layout};
 use slotwise_resp::glob;
-use slotwise_resp::number::parse_int;
 
 use super::prelude::*;
-use super::{dump, scan, sort};
+use super::{dump, object, scan, sort};
 
 #[rustfmt::skip]
 pub const ROWS: &[Row<Handler>] = &[
@@ -28,10 +26,10 @@ pub const ROWS: &[Row<Handler>] = &[
     Row("dump", 2, "readonly @keyspace !nondeterministic_output", "1 RO access", "Serialises a value.", dump::dump),
     Row("restore", -4, "write denyoom @keyspace @dangerous", "1 OW update", "Stores a serialised value.", dump::restore),
     Row("restore-asking", -4, "write denyoom asking @keyspace @dangerous", "1 OW update", "RESTORE into a slot that is being imported.", dump::restore),
-    Row("object|encoding", 3, "readonly @keyspace !nondeterministic_output", "2 RO", "Returns Redis's name for the nearest form of a value.", object_encoding),
-    Row("object|refcount", 3, "readonly @keyspace !nondeterministic_output", "2 RO", "Returns 1 for any value.", object_refcount),
-    Row("object|idletime", 3, "readonly @keyspace !nondeterministic_output", "2 RO", "Returns the seconds since a key was used.", |db, args, reply| object_usage(db, args, reply, false)),
-    Row("object|freq", 3, "readonly @keyspace !nondeterministic_output", "2 RO", "Returns a key's logarithmic count of uses.", |db, args, reply| object_usage(db, args, reply, true)),
+    Row("object|encoding", 3, "readonly @keyspace !nondeterministic_output", "2 RO", "Returns Redis's name for the nearest form of a value.", object::show_encoding),
+    Row("object|refcount", 3, "readonly @keyspace !nondeterministic_output", "2 RO", "Returns 1 for any value.", object::refcount),
+    Row("object|idletime", 3, "readonly @keyspace !nondeterministic_output", "2 RO", "Returns the seconds since a key was used.", |db, args, reply| object::usage(db, args, reply, false)),
+    Row("object|freq", 3, "readonly @keyspace !nondeterministic_output", "2 RO", "Returns a key's logarithmic count of uses.", |db, args, reply| object::usage(db, args, reply, true)),
 ];
 
 const SAME: Stop = Stop::fixed("ERR source and destination objects are the same");
@@ -174,59 +172,3 @@ fn dbsize(db: &mut Store, _: Args, reply: &mut Reply) -> Outcome {
     Ok(())
 }
 
-/// Redis's name for the nearest of its forms.
-pub fn encoding(entry: &Entry) -> &'static str {
-    let string = Text::of(entry).map(Text::bytes).unwrap_or_default();
-    match (entry.kind(), entry.is_large()) {
-        (Kind::String, _) if parse_int(string).is_some() => "int",
-        (Kind::String, _) if string.len() <= 44 => "embstr",
-        (Kind::String, _) => "raw",
-        (Kind::Stream, _) => "stream",
-        (Kind::Set, false)
-            if Set::of(entry)
-                .into_iter()
-                .flat_map(Set::iter)
-                .all(|member| parse_int(member).is_some()) =>
-        {
-            "intset"
-        }
-        (_, false) => "listpack",
-        (Kind::List, true) => "quicklist",
-        (Kind::SortedSet, true) => "skiplist",
-        (Kind::Set | Kind::Hash, true) => "hashtable",
-    }
-}
-
-fn object_encoding(db: &mut Store, args: Args, reply: &mut Reply) -> Outcome {
-    reply.bulk_or_null(db.peek(args[2]).map(encoding));
-    Ok(())
-}
-
-fn object_refcount(db: &mut Store, args: Args, reply: &mut Reply) -> Outcome {
-    match db.peek(args[2]) {
-        Some(_) => reply.int(1),
-        None => reply.null(),
-    }
-    Ok(())
-}
-
-fn object_usage(db: &mut Store, args: Args, reply: &mut Reply, frequency: bool) -> Outcome {
-    const NOTE: &str = "Please note that when switching between policies at runtime LRU and LFU data will take some time to adjust.";
-    let usage = db.usage();
-    match (db.peek(args[2]).map(Entry::usage), frequency, usage.lfu) {
-        (None, ..) => reply.null(),
-        (Some(bits), true, true) => reply.int(usage.frequency(bits).into()),
-        (Some(bits), false, false) => reply.int(usage.idle_seconds(bits).into()),
-        (_, true, false) => {
-            return fail(format!(
-                "ERR An LFU maxmemory policy is not selected, access frequency not tracked. {NOTE}"
-            ));
-        }
-        (_, false, true) => {
-            return fail(format!(
-                "ERR An LFU maxmemory policy is selected, idle time not tracked. {NOTE}"
-            ));
-        }
-    }
-    Ok(())
-}

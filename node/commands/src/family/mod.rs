@@ -10,6 +10,7 @@ mod hash;
 mod hyperloglog;
 mod lcs;
 mod list;
+mod object;
 mod sampling;
 mod scan;
 mod set;
@@ -18,7 +19,7 @@ mod sorted_set;
 mod stream;
 mod string;
 
-pub use generic::encoding;
+pub use object::encoding;
 
 use crate::{Family, Handler};
 
