@@ -172,18 +172,16 @@ impl Entry {
     }
 
     fn parse_slots(&mut self, word: &str) -> Option<()> {
-        let slot = |text: &str| Slot::new(text.parse::<u16>().ok()?);
         if let Some(open) = word.strip_prefix('[') {
             let open = open.strip_suffix(']')?;
             let (list, (number, id)) = match open.split_once("->-") {
                 Some(parts) => (&mut self.migrating, parts),
                 None => (&mut self.importing, open.split_once("-<-")?),
             };
-            list.push((slot(number)?, NodeId::parse(id)?));
+            list.push((Slot::parse(number)?, NodeId::parse(id)?));
             return Some(());
         }
-        let (first, last) = word.split_once('-').unwrap_or((word, word));
-        let (first, last) = (slot(first)?, slot(last)?);
+        let (first, last) = Slot::parse_range(word)?;
         for slot in (first.number()..=last.number()).filter_map(Slot::new) {
             self.slots.insert(slot);
         }

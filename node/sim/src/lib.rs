@@ -23,10 +23,12 @@ mod machine;
 mod network;
 mod observe;
 mod safety;
+mod seeds;
 mod sim;
 
 pub use builder::Builder;
 pub use data::Contents;
 pub use machine::Node;
 pub use safety::Tally;
+pub use seeds::Seeds;
 pub use sim::{Conditions, Sim};

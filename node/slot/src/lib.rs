@@ -21,6 +21,16 @@ impl Slot {
         number.try_into().ok().filter(|&number| number <= Self::LAST.0).map(Slot)
     }
 
+    pub fn parse(text: &str) -> Option<Slot> {
+        Slot::new(text.parse::<u16>().ok()?)
+    }
+
+    /// The first and last slot of `5-9`, or of `5`.
+    pub fn parse_range(text: &str) -> Option<(Slot, Slot)> {
+        let (first, last) = text.split_once('-').unwrap_or((text, text));
+        Slot::parse(first).zip(Slot::parse(last))
+    }
+
     /// The slot of a key. Only the hash tag counts, if the key has one.
     #[inline]
     pub fn of(key: &[u8]) -> Slot {

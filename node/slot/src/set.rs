@@ -26,6 +26,17 @@ impl SlotSet {
         SlotSet(Box::new(std::array::from_fn(|index| u64::from_le_bytes(words[index]))))
     }
 
+    /// Reads what `Display` writes.
+    pub fn parse(text: &str) -> Option<SlotSet> {
+        let ranges: Option<Vec<_>> = text.split_whitespace().map(Slot::parse_range).collect();
+        Some(SlotSet::from_ranges(&ranges?))
+    }
+
+    /// The reverse of `ranges`.
+    pub fn from_ranges(ranges: &[(Slot, Slot)]) -> SlotSet {
+        ranges.iter().flat_map(|(first, last)| first.0..=last.0).map(Slot).collect()
+    }
+
     pub fn write_bitmap(&self, out: &mut Vec<u8>) {
         out.extend(self.0.iter().flat_map(|word| word.to_le_bytes()));
     }
@@ -55,6 +66,10 @@ impl SlotSet {
 
     pub fn is_empty(&self) -> bool {
         self.0.iter().all(|&word| word == 0)
+    }
+
+    pub fn is_subset(&self, other: &SlotSet) -> bool {
+        self.difference(other).is_empty()
     }
 
     /// The slots in rising order.
@@ -128,24 +143,6 @@ impl fmt::Display for SlotSet {
             }
         }
         Ok(())
-    }
-}
-
-impl SlotSet {
-    /// Reads what `Display` writes.
-    pub fn parse(text: &str) -> Option<SlotSet> {
-        let mut set = SlotSet::new();
-        for range in text.split_whitespace() {
-            let (first, last) = range.split_once('-').unwrap_or((range, range));
-            for number in first.parse::<u16>().ok()?..=last.parse().ok()? {
-                set.insert(Slot::new(number)?);
-            }
-        }
-        Some(set)
-    }
-
-    pub fn is_subset(&self, other: &SlotSet) -> bool {
-        self.difference(other).is_empty()
     }
 }
 

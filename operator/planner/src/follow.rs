@@ -6,7 +6,6 @@ use std::collections::{BTreeMap, BTreeSet};
 use slotwise_slot::{Slot, SlotSet};
 
 use crate::hearsay::Hearsay;
-use crate::view::slot_set;
 use crate::{MemberId, NodeId, Record, ShardId, Stage, Standing, World};
 
 /// Returns whether the members that answer claim each slot exactly once.
@@ -139,7 +138,7 @@ fn follow_claims(record: &mut Record, world: &World) {
         .filter_map(|peer| Some((peer.config_epoch, *shard_of.get(&peer.id)?, &peer.ranges)))
         .collect();
     for (_, claimant, ranges) in claims {
-        let claimed = slot_set(ranges);
+        let claimed = SlotSet::from_ranges(ranges);
         if claimed.is_subset(&record.shards[&claimant]) {
             continue;
         }

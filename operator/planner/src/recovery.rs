@@ -23,7 +23,7 @@ pub(crate) fn recover(goal: &Goal, survey: &Survey, draft: &mut Draft) -> Option
         .collect();
     let held = claims
         .into_iter()
-        .fold(SlotSet::new(), |all, ranges| all.union(&crate::view::slot_set(ranges)));
+        .fold(SlotSet::new(), |all, ranges| all.union(&SlotSet::from_ranges(ranges)));
     let verdicts: Vec<Verdict> = (survey.record.shards.iter())
         .map(|(&shard, slots)| (shard, slots.difference(&held)))
         .filter(|(_, orphaned)| !orphaned.is_empty())

@@ -48,7 +48,7 @@ impl Peer {
     }
 
     pub fn slots(&self) -> SlotSet {
-        slot_set(&self.ranges)
+        SlotSet::from_ranges(&self.ranges)
     }
 }
 
@@ -163,7 +163,7 @@ fn parse_line(line: &str) -> Option<(Peer, Vec<&str>)> {
         primary: (*primary != "-").then(|| NodeId((*primary).into())),
         config_epoch: epoch.parse().ok()?,
         is_unreachable: flags.iter().any(|flag| matches!(*flag, "fail" | "fail?" | "noaddr")),
-        ranges: closed_slots.map(|word| parse_range(word)).collect::<Option<_>>()?,
+        ranges: closed_slots.map(|word| Slot::parse_range(word)).collect::<Option<_>>()?,
     };
     Some((peer, flags))
 }
@@ -172,22 +172,8 @@ fn parse_line(line: &str) -> Option<(Peer, Vec<&str>)> {
 fn open_slots<'a>(line: &'a str, arrow: &'a str) -> impl Iterator<Item = (Slot, &'a str)> {
     line.split_ascii_whitespace().filter_map(move |word| {
         let (slot, node) = word.strip_prefix('[')?.strip_suffix(']')?.split_once(arrow)?;
-        Some((Slot::new(slot.parse::<u16>().ok()?)?, node))
+        Some((Slot::parse(slot)?, node))
     })
-}
-
-fn parse_range(word: &str) -> Option<(Slot, Slot)> {
-    let slot = |text: &str| Slot::new(text.parse::<u16>().ok()?);
-    let (first, last) = word.split_once('-').unwrap_or((word, word));
-    slot(first).zip(slot(last))
-}
-
-pub(crate) fn slot_set(ranges: &[(Slot, Slot)]) -> SlotSet {
-    ranges
-        .iter()
-        .flat_map(|(first, last)| first.number()..=last.number())
-        .filter_map(Slot::new)
-        .collect()
 }
 
 #[cfg(test)]

@@ -10,6 +10,7 @@ mod local;
 mod node;
 mod reconcile;
 mod resource;
+mod token;
 mod tuning;
 
 use std::io::Write;

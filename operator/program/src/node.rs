@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, ensure};
 use slotwise_planner::{Command, Export, Memory, Report, View};
 use slotwise_resp::Value;
 use slotwise_slot::{Slot, SlotSet};
@@ -27,7 +27,10 @@ pub struct Target {
 }
 
 /// Commands go over the connection that gave the report, so they cannot reach another node.
-pub struct Node(Connection, Held);
+pub struct Node {
+    connection: Connection,
+    held: Held,
+}
 
 /// The credentials that a node has loaded, by their digests. Each is empty where there is none.
 #[derive(Clone)]
@@ -92,16 +95,16 @@ impl Node {
         let [credentials, certificate, error] =
             ["credentials_digest", "tls_digest", "credentials_error"]
                 .map(|name| field(&info, name).into());
-        Ok((Node(node, Held { credentials, certificate, error }), report))
+        Ok((Node { connection: node, held: Held { credentials, certificate, error } }, report))
     }
 
     pub fn held(&self) -> Held {
-        self.1.clone()
+        self.held.clone()
     }
 
     pub async fn tell(&mut self, command: &Command) -> Result<()> {
         let words = command.words();
-        self.0.call(&words).await.map(drop).with_context(|| words[..2].join(" "))
+        self.connection.call(&words).await.map(drop).with_context(|| words[..2].join(" "))
     }
 
     /// Gives `None` if the node refuses, as one does whose CONFIG is renamed.
@@ -113,7 +116,7 @@ impl Node {
         if names.is_empty() {
             return Ok(None);
         }
-        let reply = self.0.ask(&words).await?;
+        let reply = self.connection.ask(&words).await?;
         let pair =
             |[name, value]: &[Value; 2]| Some((name.as_str()?.into(), value.as_str()?.into()));
         Ok(reply.as_items().map(|items| items.as_chunks().0.iter().filter_map(pair).collect()))
@@ -122,13 +125,14 @@ impl Node {
     pub async fn configure(&mut self, directives: &BTreeMap<String, String>) -> Result<()> {
         let mut words = vec!["CONFIG", "SET"];
         words.extend(directives.iter().flat_map(|(name, value)| [name.as_str(), value]));
-        self.0.call(&words).await.map(drop)
+        self.connection.call(&words).await.map(drop)
     }
 
     /// The bytes in each slot of the node that has any.
     pub async fn weigh(&mut self) -> Result<BTreeMap<Slot, u64>> {
-        self.0.expect_long_reply();
-        let rows = self.0.demand(&["CLUSTER", "SLOT-STATS", "SLOTSRANGE", "0", "16383"]).await?;
+        self.connection.expect_long_reply();
+        let rows =
+            self.connection.demand(&["CLUSTER", "SLOT-STATS", "SLOTSRANGE", "0", "16383"]).await?;
         let weight = |row: &Value| {
             let [slot, stats] = row.as_items()? else { return None };
             Some((Slot::new(slot.as_int()?)?, entry(stats, "memory-bytes")?.as_int()? as u64))
@@ -141,12 +145,14 @@ impl Node {
 
     /// Moves keys of an open slot until none is left, or for a short while.
     pub async fn move_keys(&mut self, slot: Slot, to: SocketAddr) -> Result<()> {
-        let (started, login) = (Instant::now(), self.0.login.clone());
+        let (started, login) = (Instant::now(), self.connection.login.clone());
         let migrate =
             format!("MIGRATE {} {}  0 {} REPLACE", to.ip(), to.port(), KEY_MOVING.as_millis());
         while started.elapsed() < KEY_MOVING {
-            let keys =
-                self.0.demand(&["CLUSTER", "GETKEYSINSLOT", &slot.to_string(), "100"]).await?;
+            let keys = self
+                .connection
+                .demand(&["CLUSTER", "GETKEYSINSLOT", &slot.to_string(), "100"])
+                .await?;
             let Some(keys @ [_, ..]) = keys.as_items() else { break };
             // The two spaces give the empty word that stands for the list of keys.
             let mut words: Vec<&[u8]> = migrate.split(' ').map(str::as_bytes).collect();
@@ -157,7 +163,7 @@ impl Node {
             );
             words.push(b"KEYS");
             words.extend(keys.iter().filter_map(Value::as_bytes));
-            self.0.demand(&words).await.context("MIGRATE")?;
+            self.connection.demand(&words).await.context("MIGRATE")?;
         }
         Ok(())
     }
@@ -191,11 +197,4 @@ fn entry<'a>(map: &'a Value, name: &str) -> Option<&'a Value> {
 /// A field of an INFO reply; empty if it is not there.
 pub fn field<'a>(info: &'a str, name: &str) -> &'a str {
     info.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':')).unwrap_or_default()
-}
-
-/// 128 random bits in hexadecimal, for a password or an identity.
-pub fn random_token() -> Result<String> {
-    let mut random = [0; 16];
-    getrandom::fill(&mut random).map_err(|error| anyhow!("no random numbers: {error}"))?;
-    Ok(format!("{:032x}", u128::from_be_bytes(random)))
 }

@@ -174,4 +174,3 @@ pub fn extend(entry: &mut Entry, value: &Value) -> Option<()> {
     }
     Some(())
 }
-

@@ -171,4 +171,3 @@ fn dbsize(db: &mut Store, _: Args, reply: &mut Reply) -> Outcome {
     reply.count(db.database().len());
     Ok(())
 }
-

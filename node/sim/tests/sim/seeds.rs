@@ -1,33 +1,15 @@
 //! Random faults. `SEEDS=500..20000` runs other seeds, and a single one shows the nodes' logs.
 
-use std::ops::Range;
 use std::panic::catch_unwind;
 
-use slotwise_sim::{Tally, chaos};
-
-fn seeds() -> Range<u64> {
-    let Ok(text) = std::env::var("SEEDS") else { return 0..500 };
-    let number = |text: &str| text.parse().expect("SEEDS is a number, or a range such as 0..500");
-    match text.split_once("..") {
-        Some((first, end)) => number(first)..number(end),
-        None => number(&text)..number(&text) + 1,
-    }
-}
+use slotwise_sim::{Seeds, Tally, chaos};
 
 #[test]
 fn elections_stay_safe_and_the_cluster_heals() {
-    let seeds = seeds();
+    let seeds = Seeds::from_env(0..500);
     let log = || tracing_subscriber::fmt().without_time().with_target(false).with_test_writer();
-    let _log =
-        (seeds.end == seeds.start + 1).then(|| tracing::subscriber::set_default(log().finish()));
-    let (mut failed, mut tallies) = (Vec::new(), Vec::new());
-    for seed in seeds {
-        match catch_unwind(|| chaos::run(seed)) {
-            Ok(tally) => tallies.push(tally),
-            Err(_) => failed.push(seed),
-        }
-    }
-    assert!(failed.is_empty(), "these seeds failed; replay one with SEEDS=<seed>: {failed:?}");
+    let _log = seeds.is_single().then(|| tracing::subscriber::set_default(log().finish()));
+    let tallies = seeds.run(chaos::run);
     if tallies.len() >= 100 {
         let share = |reached: fn(&&Tally) -> bool| {
             100 * tallies.iter().filter(reached).count() / tallies.len()

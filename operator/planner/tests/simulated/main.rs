@@ -8,32 +8,16 @@ mod platform;
 mod replacements;
 mod storm;
 
-use std::ops::Range;
 use std::panic::catch_unwind;
 
+use slotwise_sim::Seeds;
 use storm::{Storm, Tally};
-
-fn seeds() -> Range<u64> {
-    let Ok(text) = std::env::var("SEEDS") else { return 0..200 };
-    let number = |text: &str| text.parse().expect("SEEDS is a number, or a range such as 0..200");
-    match text.split_once("..") {
-        Some((first, end)) => number(first)..number(end),
-        None => number(&text)..number(&text) + 1,
-    }
-}
 
 #[test]
 fn the_planner_converges_and_never_destroys_the_last_copy() {
-    let seeds = seeds();
-    let is_verbose = seeds.end == seeds.start + 1;
-    let (mut failed, mut tallies) = (Vec::new(), Vec::new());
-    for seed in seeds {
-        match catch_unwind(|| Storm::new(seed).verbose(is_verbose).run()) {
-            Ok(tally) => tallies.push(tally),
-            Err(_) => failed.push(seed),
-        }
-    }
-    assert!(failed.is_empty(), "these seeds failed; replay one with SEEDS=<seed>: {failed:?}");
+    let seeds = Seeds::from_env(0..200);
+    let is_verbose = seeds.is_single();
+    let tallies = seeds.run(|seed| Storm::new(seed).verbose(is_verbose).run());
     if tallies.len() >= 200 {
         let reached = |what: &str| tallies.iter().filter(|tally| tally.contains(what)).count();
         for what in [

@@ -17,7 +17,7 @@ use super::snapshot::Snapshot;
 use super::store::Folder;
 use super::{ACTIVE_TIMES, Ends, PART_OF_BACKUP, describe, refuse, retention};
 use crate::checksum::Checksum;
-use crate::node::random_token;
+use crate::token::random_token;
 
 const SHARDS_AT_ONCE: usize = 4;
 const REQUESTS_AT_ONCE: usize = 2;

@@ -5,7 +5,7 @@ use k8s_openapi::apiextensions_apiserver::pkg::apis::apiextensions::v1::CustomRe
 use kube::api::{Patch, PatchParams};
 use kube::{Api, Client};
 
-use super::platform::brief;
+use super::api::brief;
 use crate::resource;
 
 pub async fn install() -> Result<()> {

@@ -11,7 +11,7 @@ use kube::{Api, Client, ResourceExt};
 use tokio::sync::Mutex;
 use tokio::time::timeout;
 
-use super::platform::brief;
+use super::api::brief;
 
 const FRESH_FOR: Duration = Duration::from_secs(1);
 const DEADLINE: Duration = Duration::from_secs(5);

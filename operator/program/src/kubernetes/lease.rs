@@ -13,8 +13,8 @@ use kube::api::PostParams;
 use kube::{Api, Client};
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
-use super::platform::brief;
-use crate::node::random_token;
+use super::api::brief;
+use crate::token::random_token;
 
 /// How long the others wait for a holder that is silent.
 const TERM: Duration = Duration::from_secs(30);

@@ -1,5 +1,6 @@
 //! The controller: watches RedisClusters and their pods, and runs a pass when either changes.
 
+mod api;
 mod backup;
 mod budget;
 mod certificate;
@@ -26,19 +27,19 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use futures_util::future::join_all;
 use futures_util::{FutureExt, StreamExt};
-use k8s_openapi::NamespaceResourceScope;
 use k8s_openapi::api::core::v1::{Pod, Secret};
-use kube::api::{ApiResource, DynamicObject, ListParams, PartialObjectMeta};
+use kube::api::{ListParams, PartialObjectMeta};
 use kube::runtime::controller::{Action, Config, Controller, Error};
 use kube::runtime::events::Recorder;
 use kube::runtime::reflector::ObjectRef;
 use kube::runtime::watcher;
-use kube::{Api, Client, Resource, ResourceExt};
+use kube::{Api, Client, ResourceExt};
 use tokio::signal::unix::{SignalKind, signal};
 use tracing::level_filters::LevelFilter;
 
 use crate::reconcile::{Outcome, reconcile};
-use crate::resource::{RedisCluster, Status};
+use crate::resource::RedisCluster;
+use api::{brief, within};
 use hosts::Hosts;
 use lease::Election;
 use metrics::Metrics;
@@ -104,7 +105,7 @@ pub async fn run(options: Options) -> Result<()> {
     };
     for scope in &scopes {
         let clusters: Api<Watched> = within(&client, scope);
-        let listed = clusters.list(&ListParams::default().limit(1)).await.map_err(platform::brief);
+        let listed = clusters.list(&ListParams::default().limit(1)).await.map_err(brief);
         listed.context(
             "cannot list RedisClusters; is the CRD installed, and may the operator read them?",
         )?;
@@ -150,17 +151,6 @@ fn stop_signal() -> Result<impl Future<Output = ()>> {
             _ = terminate.recv() => {}
         }
     })
-}
-
-/// One namespace, or all.
-fn within<K>(client: &Client, scope: &Option<String>) -> Api<K>
-where
-    K: Resource<Scope = NamespaceResourceScope, DynamicType = ()>,
-{
-    match scope {
-        Some(namespace) => Api::namespaced(client.clone(), namespace),
-        None => Api::all(client.clone()),
-    }
 }
 
 /// After `stop`, it lets the passes that have begun end.
@@ -232,22 +222,19 @@ async fn look_after(operator: &Operator, watched: &Watched) -> Action {
 
 /// Gives `None` if the resource is gone or going.
 async fn pass(operator: &Operator, namespace: &str, name: &str) -> Result<Option<Outcome>> {
-    let kind = ApiResource::erase::<RedisCluster>(&());
-    let api: Api<DynamicObject> = Api::namespaced_with(operator.client.clone(), namespace, &kind);
+    let clusters = api::clusters(&operator.client, namespace);
     // Not from a cache: acting on a stale record could form a cluster a second time.
-    let resource = operator.turns.read(api.get_opt(name)).await.map_err(platform::brief)?;
+    let resource = operator.turns.read(clusters.get_opt(name)).await.map_err(brief)?;
     let Some(resource) = resource.filter(|resource| resource.metadata.deletion_timestamp.is_none())
     else {
         return Ok(None);
     };
     let spec = serde_json::from_value(resource.data["spec"].clone()).context("spec");
-    let status: Option<Status> =
-        serde_json::from_value(resource.data["status"].clone()).context("status")?;
-    let mut status = status.unwrap_or_default();
+    let mut status = api::status_of(&resource)?;
     status.selector = owner::primaries_selector(name);
 
     let generation = resource.metadata.generation;
-    let mut platform = Kubernetes::new(operator, api, resource);
+    let mut platform = Kubernetes::new(operator, clusters, resource);
     let outcome = reconcile(&mut platform, spec, generation, &mut status).await?;
     operator.metrics.note(namespace, name, &status);
     Ok(Some(outcome))

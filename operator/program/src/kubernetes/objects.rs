@@ -13,8 +13,8 @@ use serde_json::{Value, json};
 use slotwise_planner::MemberId;
 
 use super::Operator;
+use super::api::brief;
 use super::owner::{CLUSTER_LABEL, Owner};
-use super::platform::brief;
 
 pub trait Object:
     Resource<Scope = NamespaceResourceScope, DynamicType = ()>

@@ -2,16 +2,16 @@
 
 use std::collections::BTreeMap;
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, ensure};
 use k8s_openapi::api::core::v1::{PersistentVolumeClaim, Pod};
 use k8s_openapi::api::policy::v1::PodDisruptionBudget;
 use kube::api::{ApiResource, DynamicObject, Patch, PatchParams, PostParams};
-use kube::runtime::events::{Event, EventType};
 use kube::{Api, Resource, ResourceExt};
 use serde_json::json;
 use slotwise_planner::{MemberId, Mode, Process, Record, Role, ShardId, Verdict, Volume};
 
-use super::credentials::Credentials;
+use super::api::{News, brief, publish};
+use super::credentials::{Credentials, Members};
 use super::objects::Objects;
 use super::owner::{Owner, ROLE_LABEL, SHARD_LABEL, role_label};
 use super::pod::{self, CLIENT_PORT, Template};
@@ -20,16 +20,6 @@ use crate::cluster::Cluster;
 use crate::node::{Held, Target};
 use crate::reconcile::{Platform, Sighting, Sightings, Transfer};
 use crate::resource::{Location, RESTART_ANNOTATION, RedisCluster, Status, Storage};
-
-const LONGEST_EVENT: usize = 1024;
-
-/// The API server's own sentence, without the dump that kube appends.
-pub fn brief(error: kube::Error) -> anyhow::Error {
-    match error {
-        kube::Error::Api(status) => anyhow!("{}", status.message),
-        other => anyhow!("{other}"),
-    }
-}
 
 pub struct Kubernetes<'a> {
     operator: &'a Operator,
@@ -177,7 +167,10 @@ impl Platform for Kubernetes<'_> {
         } else {
             self.keep_services().await?;
             let is_up = |pod: &Pod| self.owner.owns(&pod.metadata) && pod::address(pod).is_ok();
-            let members = (!self.pods.is_empty(), self.pods.values().any(is_up));
+            let members = Members {
+                any_has_pod: !self.pods.is_empty(),
+                any_runs: self.pods.values().any(is_up),
+            };
             let credentials = Credentials::keep(&self.objects, cluster, members).await?;
             let policy = network_policy::keep(&self.objects, cluster).await;
             self.or_warn("keep the NetworkPolicy", policy);
@@ -315,18 +308,10 @@ impl Platform for Kubernetes<'_> {
     async fn announce(&mut self, is_warning: bool, reason: &str, message: &str) {
         let Owner { namespace, name, .. } = &self.owner;
         tracing::info!(namespace, cluster = name, reason, "{message}");
-        let note = &message[..message.floor_char_boundary(LONGEST_EVENT)];
-        let event = Event {
-            type_: if is_warning { EventType::Warning } else { EventType::Normal },
-            reason: reason.into(),
-            note: Some(note.into()),
-            // The recorder folds events of one action into a series that keeps only the first note.
-            action: note[..note.floor_char_boundary(128)].into(),
-            secondary: None,
-        };
+        let news = News { is_warning, reason, message, action: message };
         let regarding = self.resource.object_ref(&ApiResource::erase::<RedisCluster>(&()));
-        if let Err(error) = self.operator.recorder.publish(&event, &regarding).await {
-            tracing::warn!(namespace, cluster = name, "cannot publish an Event: {}", brief(error));
+        if let Err(error) = publish(self.operator, news, &regarding).await {
+            tracing::warn!(namespace, cluster = name, "cannot publish an Event: {error}");
         }
     }
 }

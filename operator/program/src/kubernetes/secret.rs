@@ -7,7 +7,7 @@ use kube::ResourceExt;
 
 use super::owner::Owner;
 use crate::connection::trim_password;
-use crate::node::random_token;
+use crate::token::random_token;
 
 pub const KEY: &str = "password";
 

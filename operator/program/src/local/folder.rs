@@ -9,8 +9,8 @@ use anyhow::{Context, Result, bail, ensure};
 use serde::{Deserialize, Serialize};
 use slotwise_planner::{MemberId, Volume};
 
-use crate::node::random_token;
 use crate::resource::Status;
+use crate::token::random_token;
 
 const SAVED: &str = "cluster.json";
 

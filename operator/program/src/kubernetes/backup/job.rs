@@ -12,9 +12,9 @@ use serde_json::{Value, json};
 
 use crate::backup::{Address, REFUSED};
 use crate::cluster::Cluster;
+use crate::kubernetes::api::brief;
 use crate::kubernetes::credentials::OPERATOR_PASSWORD;
 use crate::kubernetes::owner::{CLIENT_LABEL, Owner};
-use crate::kubernetes::platform::brief;
 use crate::kubernetes::pod::{CLIENT_PORT, NONROOT};
 use crate::kubernetes::{Operator, Options, secret};
 use crate::reconcile::Transfer;

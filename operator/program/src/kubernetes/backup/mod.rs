@@ -10,21 +10,18 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use futures_util::StreamExt;
-use kube::api::{ApiResource, DynamicObject, ListParams, PartialObjectMeta, PostParams};
+use kube::api::{ListParams, PartialObjectMeta, PostParams};
 use kube::runtime::controller::{Action, Controller, Error};
-use kube::runtime::events::{Event, EventType};
 use kube::runtime::watcher;
 use kube::{Api, Resource, ResourceExt};
 use slotwise_planner::{Mode, Stage};
 
+use super::Operator;
+use super::api::{self, News, brief, within};
 use super::owner::Owner;
-use super::platform::brief;
-use super::{Operator, within};
 use crate::cluster::Cluster;
 use crate::reconcile::Transfer;
-use crate::resource::{
-    BackupPhase, BackupStatus, Location, RedisCluster, RedisClusterBackup, Status,
-};
+use crate::resource::{BackupPhase, BackupStatus, Location, RedisClusterBackup, Status};
 use job::{Jobs, Task};
 
 /// Jobs are not watched, so that an operator without backups pays nothing for them.
@@ -192,16 +189,12 @@ struct Subject {
 impl Subject {
     async fn of(operator: &Operator, backup: &RedisClusterBackup) -> Result<Option<Subject>> {
         let (namespace, name) = (backup.namespace().unwrap_or_default(), &backup.spec.cluster);
-        let kind = ApiResource::erase::<RedisCluster>(&());
-        let api: Api<DynamicObject> =
-            Api::namespaced_with(operator.client.clone(), &namespace, &kind);
-        let Some(found) = operator.turns.read(api.get_opt(name)).await.map_err(brief)? else {
+        let clusters = api::clusters(&operator.client, &namespace);
+        let Some(found) = operator.turns.read(clusters.get_opt(name)).await.map_err(brief)? else {
             return Ok(None);
         };
-        let status: Option<Status> =
-            serde_json::from_value(found.data["status"].clone()).context("the cluster's status")?;
         let owner = Owner { namespace, name: name.clone(), uid: found.uid().unwrap_or_default() };
-        Ok(Some(Subject { owner, status: status.unwrap_or_default() }))
+        Ok(Some(Subject { owner, status: api::status_of(&found)? }))
     }
 }
 
@@ -209,15 +202,9 @@ async fn announce(operator: &Operator, backup: &RedisClusterBackup, status: &Bac
     let (namespace, name) = (backup.namespace().unwrap_or_default(), backup.name_any());
     let reason = format!("Backup{:?}", status.phase);
     tracing::info!(namespace, backup = name, reason, "{}", status.message);
-    let is_failure = status.phase == BackupPhase::Failed;
-    let event = Event {
-        type_: if is_failure { EventType::Warning } else { EventType::Normal },
-        reason,
-        note: Some(status.message.clone()),
-        action: "Backup".into(),
-        secondary: None,
-    };
-    if let Err(error) = operator.recorder.publish(&event, &backup.object_ref(&())).await {
-        tracing::warn!(namespace, backup = name, "cannot publish an Event: {}", brief(error));
+    let is_warning = status.phase == BackupPhase::Failed;
+    let news = News { is_warning, reason: &reason, message: &status.message, action: "Backup" };
+    if let Err(error) = api::publish(operator, news, &backup.object_ref(&())).await {
+        tracing::warn!(namespace, backup = name, "cannot publish an Event: {error}");
     }
 }

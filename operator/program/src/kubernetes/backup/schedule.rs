@@ -8,8 +8,8 @@ use slotwise_planner::Mode;
 
 use crate::cluster::Cluster;
 use crate::kubernetes::Operator;
+use crate::kubernetes::api::brief;
 use crate::kubernetes::owner::Owner;
-use crate::kubernetes::platform::brief;
 use crate::resource::{BackupPhase, BackupSpec, RedisClusterBackup, Status};
 
 /// It holds the cluster's uid. The backups have no owner, as they are wanted most once it is gone.

@@ -9,8 +9,8 @@ use slotwise_resp::words::quote;
 use crate::checksum::Checksum;
 use crate::cluster::Cluster;
 use crate::connection::Login;
-use crate::node::random_token;
 use crate::resource::User;
+use crate::token::random_token;
 
 const REPLICATION: &str = "slotwise-replication";
 /// The rule for a user that needs no password.

@@ -26,6 +26,12 @@ const KEYRING: &str = "keyring.json";
 /// Any change to a pod makes the kubelet refresh its Secrets, which otherwise takes a minute.
 const ANNOTATION: &str = "slotwise.dev/credentials";
 
+/// What may depend on the credentials that there have been so far.
+pub struct Members {
+    pub any_has_pod: bool,
+    pub any_runs: bool,
+}
+
 #[derive(Default)]
 pub struct Credentials {
     pub access: Access,
@@ -64,11 +70,10 @@ impl Credentials {
         Ok(credentials)
     }
 
-    /// `members` says whether any has a pod, and whether any runs.
     pub async fn keep(
         objects: &Objects<'_>,
         cluster: &Cluster,
-        members: (bool, bool),
+        members: Members,
     ) -> Result<Credentials> {
         let (owner, now) = (&objects.owner, Timestamp::now().as_second().unsigned_abs());
         let mut credentials = Credentials {
@@ -76,13 +81,13 @@ impl Credentials {
             has_users: !cluster.users.is_empty() || !cluster.requires_password,
             ..Credentials::default()
         };
-        let password = keep_password(objects, members.1).await?;
+        let password = keep_password(objects, members.any_runs).await?;
         let mut rules = credentials.read_passwords(objects, &cluster.users).await?;
         let rule =
             if cluster.requires_password { file::hashed(&password) } else { file::OPEN.into() };
         rules.insert(User::DEFAULT, Some(rule));
 
-        let (found, mut keyring) = read_keyring(objects, members.0).await?;
+        let (found, mut keyring) = read_keyring(objects, members.any_has_pod).await?;
         keyring.rotate(rules, cluster.password_overlap, now);
         let (mut internal, text) = (found.clone(), keyring.file(cluster, &password));
         credentials.file = digest(text.as_bytes());
