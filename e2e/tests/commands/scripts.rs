@@ -1,6 +1,6 @@
 //! Lua: its sandbox, its limits, and stopping it.
 
-use slotwise_e2e::{Client, Server, wait_until};
+use slotwise_e2e::{Client, Server, needs_peer, wait_until};
 
 use crate::talk::{Talk, show};
 
@@ -77,6 +77,29 @@ fn endless_depth_or_range_is_an_error() {
         eval(&mut client, "return (string.find(string.rep('a', 5000), string.rep('a?', 5000)))"),
         ":1"
     );
+}
+
+#[test]
+fn the_options_of_cjson_work_as_in_valkey() {
+    let Some(valkey) = needs_peer("valkey-8.1") else { return };
+    let servers = [Server::ours().start(), Server::of(&valkey).start()];
+    for calls in [
+        "cjson.encode_sparse_array()",
+        "(pcall(cjson.encode, {[20] = 1}))",
+        "cjson.encode_sparse_array(true, 3)",
+        "cjson.encode({[20] = 1}), cjson.encode({[3] = 1})",
+        "cjson.encode_number_precision(3), cjson.encode(1 / 3)",
+        "(pcall(cjson.encode_number_precision, 15)), cjson.encode_number_precision()",
+        "(pcall(cjson.encode, 1 / 0)), cjson.encode_invalid_numbers('null'), cjson.encode(1 / 0)",
+        "cjson.decode('0x10'), cjson.decode_invalid_numbers(false), (pcall(cjson.decode, '0x10'))",
+        "cjson.encode_max_depth(1), (pcall(cjson.encode, {{}})), cjson.encode({1})",
+        "cjson.decode_max_depth(1), (pcall(cjson.decode, '[[]]')), (pcall(cjson.decode_max_depth, 0))",
+        "cjson.encode_keep_buffer('off'), (pcall(cjson.encode_keep_buffer, 'maybe'))",
+    ] {
+        let script = format!("return {{{calls}}}");
+        let [ours, theirs] = servers.each_ref().map(|server| eval(&mut server.client(), &script));
+        assert!(ours == theirs && !ours.starts_with('-'), "{calls} gave {ours}, not {theirs}");
+    }
 }
 
 #[test]
