@@ -12,6 +12,7 @@
 //! wait_until("the replica takes over", || cluster[3].is_primary());
 //! ```
 
+mod alongside;
 mod bucket;
 mod certificates;
 mod client;
@@ -26,6 +27,7 @@ mod stock_client;
 mod topology;
 mod wait;
 
+pub use alongside::{Stop, alongside};
 pub use bucket::Bucket;
 pub use certificates::{Authority, Identity};
 pub use client::{Client, command};

@@ -1,9 +1,6 @@
 //! Backups while slots move.
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::thread;
-
-use slotwise_e2e::{Bucket, Server, Value, command, wait_until};
+use slotwise_e2e::{Bucket, Server, Stop, Value, alongside, command, wait_until};
 
 use crate::content::Content;
 use crate::*;
@@ -49,24 +46,21 @@ fn each_key_is_backed_up_once_while_its_slot_moves_to_and_fro() {
     assert_eq!(of_files(&bucket, "halfway", "keys"), ["1000", "0"]);
 
     set_rate("0");
-    let (done, paths) = (AtomicBool::new(false), ["first", "second", "third"]);
-    let outputs = thread::scope(|scope| {
-        scope.spawn(|| {
-            let (mut source, mut target) = (&cluster[0], &cluster[1]);
-            while !done.load(Relaxed) {
-                wait_until("the move ends", || {
-                    [source, target]
-                        .iter()
-                        .all(|end| end.newest_move("state").as_str() == Some("success"))
-                });
-                (source, target) = (target, source);
-                assert_eq!(start_move(source, target).as_str(), Some("OK"));
-            }
-        });
-        let outputs = paths.map(|path| backup(&cluster, &bucket, path).output());
-        done.store(true, Relaxed);
-        outputs
-    });
+    let move_until = |stop: &Stop| {
+        let (mut source, mut target) = (&cluster[0], &cluster[1]);
+        while !stop.is_due() {
+            wait_until("the move ends", || {
+                [source, target]
+                    .iter()
+                    .all(|end| end.newest_move("state").as_str() == Some("success"))
+            });
+            (source, target) = (target, source);
+            assert_eq!(start_move(source, target).as_str(), Some("OK"));
+        }
+    };
+    let paths = ["first", "second", "third"];
+    let ((), outputs) =
+        alongside(move_until, || paths.map(|path| backup(&cluster, &bucket, path).output()));
     for (path, output) in paths.into_iter().zip(outputs) {
         assert!(output.as_ref().unwrap().status.success(), "{output:?}");
         let keys = of_files(&bucket, path, "keys");

@@ -1,9 +1,8 @@
 //! From one cluster into another.
 
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
-use std::thread;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use slotwise_e2e::{Authority, Bucket, Server, Value, needs_peer, wait_until};
+use slotwise_e2e::{Authority, Bucket, Server, Stop, Value, alongside, needs_peer, wait_until};
 
 use crate::content::{Content, LIVE, add_noise, fill};
 use crate::*;
@@ -19,19 +18,17 @@ fn three_shards_under_writes_restore_into_five_and_stock_redis_loads_the_files()
     add_noise(&old[0], 9);
     let content = Content::of(&old);
 
-    let (written, done, mut router) = (AtomicUsize::new(0), AtomicBool::new(false), old.router());
-    let (before, output) = thread::scope(|scope| {
-        scope.spawn(|| {
-            while !done.load(Relaxed) {
-                let key = format!("{LIVE}{}", written.load(Relaxed));
-                assert_eq!(router.call(&["SET", &key, &key]).as_str(), Some("OK"));
-                written.fetch_add(1, Relaxed);
-            }
-        });
+    let (written, mut router) = (AtomicUsize::new(0), old.router());
+    let write_until = |stop: &Stop| {
+        while !stop.is_due() {
+            let key = format!("{LIVE}{}", written.load(Relaxed));
+            assert_eq!(router.call(&["SET", &key, &key]).as_str(), Some("OK"));
+            written.fetch_add(1, Relaxed);
+        }
+    };
+    let ((), (before, output)) = alongside(write_until, || {
         wait_until("writes are under way", || written.load(Relaxed) >= 100);
-        let outcome = (written.load(Relaxed), backup(&old, &bucket, "one").output());
-        done.store(true, Relaxed);
-        outcome
+        (written.load(Relaxed), backup(&old, &bucket, "one").output())
     });
     assert!(output.as_ref().unwrap().status.success(), "{output:?}");
     assert!(written.into_inner() > before);

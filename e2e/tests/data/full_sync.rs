@@ -1,9 +1,6 @@
 //! Full syncs that break off, are outrun by writes, or lose their replica.
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::thread;
-
-use slotwise_e2e::{Server, wait_until};
+use slotwise_e2e::{Server, Stop, alongside, wait_until};
 
 use crate::content::{Content, fill, fill_with_noise};
 use crate::number;
@@ -60,22 +57,21 @@ fn without_room_for_both_copies_half_of_one_is_never_served_or_offered() {
 #[test]
 fn a_sync_finishes_however_fast_and_large_the_writes() {
     let (primary, replica) = (large_primary(), Server::ours().set("enable-debug-command", "yes"));
-    let (replica, synced) = (replica.start(), AtomicBool::new(false));
+    let replica = replica.start();
     let mut admin = primary.client();
     admin.ok(&["CONFIG", "SET", "repl-backlog-size", "16kb"]);
     admin.ok(&["CONFIG", "SET", "client-output-buffer-limit", "replica 16mb 0 0"]);
     admin.int(&["SETRANGE", "huge", &(20 * MEGABYTE).to_string(), "x"]);
     let relay = stall_halfway(&replica, &primary, MEGABYTE);
     admin.send(&["SET", "huge-too", &"y".repeat(20 * MEGABYTE)]);
-    thread::scope(|scope| {
-        scope.spawn(|| {
-            while !synced.load(Relaxed) {
-                fill_with_noise(&primary, "key:", 200, 16_000);
-            }
-        });
+    let write_until = |stop: &Stop| {
+        while !stop.is_due() {
+            fill_with_noise(&primary, "key:", 200, 16_000);
+        }
+    };
+    alongside(write_until, || {
         relay.allow(usize::MAX);
         wait_until("the sync finishes", || replica.info("master_link_status") == "up");
-        synced.store(true, Relaxed);
     });
     assert_eq!(admin.read().as_str(), Some("OK"));
     wait_until_level(&replica, &primary);

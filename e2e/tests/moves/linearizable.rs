@@ -1,10 +1,11 @@
 //! Concurrent clients see one order of events, through moves and handovers.
 
 use std::collections::BTreeMap;
-use std::sync::atomic::{AtomicBool, AtomicI64, Ordering::SeqCst};
+use std::sync::atomic::{AtomicI64, Ordering::SeqCst};
 use std::thread;
 
 use porcupine_rs::{Model, Operation, check_operations};
+use slotwise_e2e::{Stop, alongside};
 
 use crate::*;
 
@@ -41,11 +42,11 @@ impl Model for Counters {
 }
 
 /// A client that follows MOVED, and takes any other error for a failure.
-fn run_client(cluster: &Cluster, clock: &AtomicI64, done: &AtomicBool) -> Vec<Operation<Counters>> {
+fn run_client(cluster: &Cluster, clock: &AtomicI64, stop: &Stop) -> Vec<Operation<Counters>> {
     let mut clients: BTreeMap<_, _> =
         cluster.iter().map(|server| (server.address().to_string(), server.client())).collect();
     let (mut address, mut history) = (cluster[0].address().to_string(), Vec::new());
-    while !done.load(SeqCst) {
+    while !stop.is_due() {
         let (key, increments, call_time) =
             (fastrand::u8(..8), fastrand::bool(), clock.fetch_add(1, SeqCst));
         let request = [if increments { "INCR" } else { "GET" }, &format!("{{b}}counter{key}")];
@@ -84,22 +85,14 @@ fn move_and_hand_over(cluster: &Cluster, clock: &AtomicI64) {
 
 #[test]
 fn a_history_across_moves_and_handovers_is_linearizable_and_a_spoilt_one_is_not() {
-    struct Finish<'a>(&'a AtomicBool);
-    impl Drop for Finish<'_> {
-        fn drop(&mut self) {
-            self.0.store(true, SeqCst);
-        }
-    }
-
-    let cluster = cluster().replicas(1).start();
-    let (clock, done) = (AtomicI64::new(0), AtomicBool::new(false));
-    let mut history: Vec<_> = thread::scope(|scope| {
-        let clients = [(); 4].map(|()| scope.spawn(|| run_client(&cluster, &clock, &done)));
-        let finish = Finish(&done);
-        move_and_hand_over(&cluster, &clock);
-        drop(finish);
-        clients.into_iter().flat_map(|client| client.join().unwrap()).collect()
-    });
+    let (cluster, clock) = (cluster().replicas(1).start(), AtomicI64::new(0));
+    let run_clients = |stop: &Stop| -> Vec<_> {
+        thread::scope(|scope| {
+            let clients = [(); 4].map(|()| scope.spawn(|| run_client(&cluster, &clock, stop)));
+            clients.into_iter().flat_map(|client| client.join().unwrap()).collect()
+        })
+    };
+    let (mut history, ()) = alongside(run_clients, || move_and_hand_over(&cluster, &clock));
     assert!(check_operations(&history));
 
     // One read misses an increment that had been answered, as it would on a former owner.

@@ -1,7 +1,6 @@
 //! A very large value moves while it is written to.
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::thread;
+use slotwise_e2e::{Stop, alongside};
 
 use crate::*;
 
@@ -12,16 +11,16 @@ fn a_hash_of_300_megabytes_moves_under_writes_with_no_failover() {
     source
         .client()
         .pipeline((0..30_000).map(|n| command(&["HSET", "{b}hash", &n.to_string(), &value])));
-    let (done, mut router) = (AtomicBool::new(false), cluster.router());
-    let (count, outcome) = thread::scope(|scope| {
-        let writer = scope.spawn(|| {
-            let mut count = 0;
-            while !done.load(Relaxed) {
-                count += 1;
-                assert_eq!(router.call(&["HINCRBY", "{b}hash", "count", "1"]), Value::Int(count));
-            }
-            count
-        });
+    let mut router = cluster.router();
+    let count_until = |stop: &Stop| {
+        let mut count = 0;
+        while !stop.is_due() {
+            count += 1;
+            assert_eq!(router.call(&["HINCRBY", "{b}hash", "count", "1"]), Value::Int(count));
+        }
+        count
+    };
+    let (count, outcome) = alongside(count_until, || {
         // With the copy stopped in the middle of the value, the value is still written to.
         stall_halfway(source, target);
         let count = || {
@@ -34,9 +33,7 @@ fn a_hash_of_300_megabytes_moves_under_writes_with_no_failover() {
         let goal: i64 = count() + 100;
         wait_until("writes go on", || count() > goal);
         set_rate(source, "0");
-        let outcome = ending(source);
-        done.store(true, Relaxed);
-        (writer.join().unwrap(), outcome)
+        ending(source)
     });
     assert_eq!(outcome, "success");
     assert_eq!(target.client().int(&["HLEN", "{b}hash"]), 30_001);

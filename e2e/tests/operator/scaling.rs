@@ -1,10 +1,8 @@
 //! A local cluster that grows and shrinks by edits to its file.
 
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::Relaxed;
 use std::thread;
 
-use slotwise_e2e::{NodeLine, Value, wait_for, wait_until};
+use slotwise_e2e::{NodeLine, Stop, Value, alongside, wait_for, wait_until};
 use slotwise_slot::Slot;
 
 use crate::local::Local;
@@ -73,29 +71,17 @@ fn resize(local: &Local, shards: usize, replicas: usize) {
 
 /// Runs `change` while a client writes new keys, and then reads back and deletes them all.
 pub fn under_writes(local: &Local, change: impl FnOnce()) {
-    struct Stop<'a>(&'a AtomicBool);
-    impl Drop for Stop<'_> {
-        fn drop(&mut self) {
-            self.0.store(true, Relaxed);
-        }
-    }
-
-    let (is_over, mut router) = (AtomicBool::new(false), local.router());
-    let written: Vec<String> = thread::scope(|scope| {
-        let writer = scope.spawn(|| {
-            let keys = (0..).map(|number| format!("new:{number}"));
-            let write = |key: &String| {
-                assert_eq!(router.call(&["SET", key, key]).as_str(), Some("OK"));
-                // A pace that leaves the machine to the cluster.
-                thread::sleep(std::time::Duration::from_millis(2));
-            };
-            keys.take_while(|_| !is_over.load(Relaxed)).inspect(write).collect()
-        });
-        let stop = Stop(&is_over);
-        change();
-        drop(stop);
-        writer.join().unwrap()
-    });
+    let mut router = local.router();
+    let write_until = |stop: &Stop| -> Vec<String> {
+        let keys = (0..).map(|number| format!("new:{number}"));
+        let write = |key: &String| {
+            assert_eq!(router.call(&["SET", key, key]).as_str(), Some("OK"));
+            // A pace that leaves the machine to the cluster.
+            thread::sleep(std::time::Duration::from_millis(2));
+        };
+        keys.take_while(|_| !stop.is_due()).inspect(write).collect()
+    };
+    let (written, ()) = alongside(write_until, change);
     for key in &written {
         assert_eq!(router.call(&["GETDEL", key]).as_str(), Some(key.as_str()));
     }
