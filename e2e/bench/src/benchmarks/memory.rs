@@ -32,9 +32,9 @@ pub fn run(program: &Program) -> Vec<Figure> {
         keys("a member of a large sorted set", &|n| {
             command(&["ZADD", "zset", &(scatter(n) % KEYS).to_string(), &name(n)])
         }),
-        list("an element of a large list", &name),
-        list("the same, of varied lengths", &|n| VALUE[..8 + scatter(n) % 17].into()),
-        list("the same, of seven digits", &|n| (KEYS + n).to_string()),
+        list("a list's element", &name),
+        list("a list's element of 8 to 24 bytes", &|n| VALUE[..8 + scatter(n) % 17].into()),
+        list("a list's element of seven digits", &|n| (KEYS + n).to_string()),
     ]
 }
 

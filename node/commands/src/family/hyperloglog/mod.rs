@@ -17,26 +17,28 @@ pub const ROWS: &[Row<Handler>] = &[
     Row("pfselftest", 1, "admin @hyperloglog", "", "Checks that both encodings agree and estimate well.", pfselftest),
 ];
 
-fn load(db: &mut Store, key: &[u8]) -> Outcome<Option<Sketch>> {
+fn load<'a>(db: &'a mut Store, key: &[u8]) -> Outcome<Option<Sketch<'a>>> {
     db.read::<Text>(key)?.map(|string| Sketch::parse(string.bytes())).transpose()
 }
 
-fn save(db: &mut Store, key: &[u8], sketch: &Sketch, class: Class) -> Outcome {
-    db.write_or_create::<Text>(key)?.set(sketch.bytes());
+fn save(db: &mut Store, key: &[u8], sketch: &[u8], class: Class) -> Outcome {
+    db.write_or_create::<Text>(key)?.set(sketch);
     db.changed(key, class, "pfadd");
     Ok(())
 }
 
 fn pfadd(db: &mut Store, args: Args, reply: &mut Reply) -> Outcome {
+    let max_sparse = db.settings().hll_sparse_max_bytes;
     let sketch = load(db, args[1])?;
     let (mut changed, mut sketch) = (sketch.is_none(), sketch.unwrap_or_default());
     for element in &args[2..] {
         let (register, rank) = estimate::observe(element);
-        changed |= sketch.raise(register, rank, db.settings().hll_sparse_max_bytes)?;
+        changed |= sketch.raise(register, rank, max_sparse)?;
     }
     if changed {
         sketch.set_cached(None);
-        save(db, args[1], &sketch, Class::STRING)?;
+        let bytes = sketch.into_bytes();
+        save(db, args[1], &bytes, Class::STRING)?;
     }
     reply.int(changed.into());
     Ok(())
@@ -67,7 +69,8 @@ fn pfcount(db: &mut Store, args: Args, reply: &mut Reply) -> Outcome {
             Some(mut sketch) => {
                 let count = estimate::cardinality(&sketch.registers()?);
                 sketch.set_cached(Some(count));
-                save(db, args[1], &sketch, Class::NONE)?;
+                let bytes = sketch.into_bytes();
+                save(db, args[1], &bytes, Class::NONE)?;
                 count
             }
         }
@@ -78,15 +81,17 @@ fn pfcount(db: &mut Store, args: Args, reply: &mut Reply) -> Outcome {
 
 fn pfmerge(db: &mut Store, args: Args, reply: &mut Reply) -> Outcome {
     let (union, dense) = union(db, &args[1..])?;
+    let max_sparse = db.settings().hll_sparse_max_bytes;
     let mut sketch = load(db, args[1])?.unwrap_or_default();
     if dense {
         sketch.make_dense()?;
     }
     for (register, &rank) in union.iter().enumerate().filter(|(_, rank)| **rank > 0) {
-        sketch.raise(register, rank, db.settings().hll_sparse_max_bytes)?;
+        sketch.raise(register, rank, max_sparse)?;
     }
     sketch.set_cached(None);
-    save(db, args[1], &sketch, Class::STRING).map(|()| reply.ok())
+    let bytes = sketch.into_bytes();
+    save(db, args[1], &bytes, Class::STRING).map(|()| reply.ok())
 }
 
 fn pfdebug(db: &mut Store, args: Args, reply: &mut Reply) -> Outcome {
@@ -95,7 +100,9 @@ fn pfdebug(db: &mut Store, args: Args, reply: &mut Reply) -> Outcome {
     let (subcommand, was_sparse) = (keyword(args[1]), !sketch.is_dense());
     if was_sparse && matches!(&*subcommand, "getreg" | "todense") {
         sketch.make_dense()?;
-        save(db, args[2], &sketch, Class::NONE)?;
+        let bytes = sketch.into_bytes();
+        save(db, args[2], &bytes, Class::NONE)?;
+        sketch = Sketch::from(bytes);
     }
     match &*subcommand {
         "getreg" => {

@@ -4,6 +4,8 @@
 //! stale. A dense body has six bits for each register. A sparse body has runs: `00llllll` and
 //! `01llllll llllllll` of zeros, and `1vvvvvll` of a value, with each number stored less one.
 
+use std::borrow::Cow;
+
 use crate::{Outcome, Stop, fail};
 
 pub const COUNT: usize = 16384;
@@ -37,29 +39,37 @@ fn encode(out: &mut Vec<u8>, rank: u8, length: usize) {
     }
 }
 
-pub struct Sketch(Vec<u8>);
+/// Most elements change nothing, so its bytes are copied only when one does.
+pub struct Sketch<'a>(Cow<'a, [u8]>);
 
-impl Default for Sketch {
-    fn default() -> Sketch {
+impl Default for Sketch<'_> {
+    fn default() -> Self {
         let mut bytes = b"HYLL\x01\0\0\0\0\0\0\0\0\0\0\0".to_vec();
         encode(&mut bytes, 0, COUNT);
-        Sketch(bytes)
+        Sketch(bytes.into())
     }
 }
 
-impl Sketch {
-    pub fn parse(bytes: &[u8]) -> Outcome<Sketch> {
+impl From<Vec<u8>> for Sketch<'_> {
+    /// From what `into_bytes` gave.
+    fn from(bytes: Vec<u8>) -> Self {
+        Sketch(bytes.into())
+    }
+}
+
+impl Sketch<'_> {
+    pub fn parse(bytes: &[u8]) -> Outcome<Sketch<'_>> {
         match bytes {
             [b'H', b'Y', b'L', b'L', 0, ..] if bytes.len() == DENSE_LENGTH => {
-                Ok(Sketch(bytes.to_vec()))
+                Ok(Sketch(bytes.into()))
             }
-            [b'H', b'Y', b'L', b'L', 1, ..] if bytes.len() >= HEADER => Ok(Sketch(bytes.to_vec())),
+            [b'H', b'Y', b'L', b'L', 1, ..] if bytes.len() >= HEADER => Ok(Sketch(bytes.into())),
             _ => fail("WRONGTYPE Key is not a valid HyperLogLog string value."),
         }
     }
 
-    pub fn bytes(&self) -> &[u8] {
-        &self.0
+    pub fn into_bytes(self) -> Vec<u8> {
+        self.0.into_owned()
     }
 
     pub fn is_dense(&self) -> bool {
@@ -75,8 +85,8 @@ impl Sketch {
 
     pub fn set_cached(&mut self, count: Option<u64>) {
         match count {
-            Some(count) => self.0[8..HEADER].copy_from_slice(&count.to_le_bytes()),
-            None => self.0[HEADER - 1] |= 0x80,
+            Some(count) => self.0.to_mut()[8..HEADER].copy_from_slice(&count.to_le_bytes()),
+            None => self.0.to_mut()[HEADER - 1] |= 0x80,
         }
     }
 
@@ -119,7 +129,7 @@ impl Sketch {
     fn set_dense_rank(&mut self, register: usize, rank: u8) {
         let (at, bits, shift) = self.dense_group(register);
         let bits = bits & !(63 << shift) | u32::from(rank) << shift;
-        self.0[at..at + 3].copy_from_slice(&bits.to_le_bytes()[..3]);
+        self.0.to_mut()[at..at + 3].copy_from_slice(&bits.to_le_bytes()[..3]);
     }
 
     pub fn registers(&self) -> Outcome<Registers> {
@@ -136,8 +146,8 @@ impl Sketch {
 
     pub fn make_dense(&mut self) -> Outcome {
         let registers = self.registers()?;
-        self.0.resize(DENSE_LENGTH, 0);
-        self.0[4] = 0;
+        self.0.to_mut().resize(DENSE_LENGTH, 0);
+        self.0.to_mut()[4] = 0;
         registers
             .iter()
             .enumerate()
@@ -187,7 +197,7 @@ impl Sketch {
         if pieces.len() > run.size && self.0.len() + pieces.len() - run.size > max_sparse {
             return Ok(None);
         }
-        self.0.splice(run.at..run.at + run.size, pieces);
+        self.0.to_mut().splice(run.at..run.at + run.size, pieces);
         self.join_runs(previous);
         Ok(Some(true))
     }
@@ -201,8 +211,8 @@ impl Sketch {
             };
             match self.run_at(at + run.size).filter(joinable) {
                 Some(next) => {
-                    self.0.remove(next.at);
-                    self.0[at] += next.length as u8;
+                    self.0.to_mut().remove(next.at);
+                    self.0.to_mut()[at] += next.length as u8;
                 }
                 None => at += run.size,
             }
