@@ -208,7 +208,10 @@ fn each_mode_dials_and_accepts_as_it_says() {
         let mut socket = be_called_by(&stranger);
         let head = take(&mut socket, 8);
         let length = u32::from_be_bytes(head[4..].try_into().unwrap()) as usize;
-        [head, take(&mut socket, length - 8)].concat()
+        let mut meet = [head, take(&mut socket, length - 8)].concat();
+        // A stock server does not offer to read compact heartbeats.
+        meet[2245] = 0;
+        meet
     };
     let mut plain_links = Vec::new();
     for (mode, start) in [("accept", b"RCmb"), ("offer", b"SWpr")] {
