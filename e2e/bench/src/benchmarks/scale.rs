@@ -13,6 +13,8 @@ use crate::report::Figure;
 const MANY: usize = 10 * KEYS;
 /// The machine itself delays some PINGs, and this shows by how much.
 const IDLE: Duration = Duration::from_secs(3);
+/// Time enough for a slow server to be given a million deadlines.
+const NOTICE: Duration = Duration::from_secs(8);
 const POLL: Duration = Duration::from_millis(50);
 
 pub fn run(program: &Program, generator: &Generator) -> Vec<Figure> {
@@ -62,7 +64,7 @@ fn measure(program: &Program, generator: &Generator, prefix: &str) -> [(&'static
 }
 
 fn expire(server: &Server, prefix: &str) -> f64 {
-    let due = SystemTime::now() + Duration::from_secs(3);
+    let due = SystemTime::now() + NOTICE;
     let deadline = due.duration_since(SystemTime::UNIX_EPOCH).expect("it is after 1970");
     let deadline = deadline.as_millis().to_string();
     let keys = (0..MANY).step_by(10).map(|number| numbered(prefix, number));
