@@ -2,11 +2,11 @@
 
 use std::io::{ErrorKind, Read, Write};
 use std::net::{Ipv4Addr, SocketAddr};
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use mio::net::{TcpListener, TcpStream};
 use mio::{Events, Interest, Poll, Token};
+use slotwise_e2e::{Stop, alongside};
 
 use crate::contest::Contestant;
 use crate::load::{Generator, Traffic};
@@ -20,27 +20,22 @@ impl Contestant for FixedReply {
     fn serve(&self, generator: &Generator, traffic: Traffic) -> (f64, f64) {
         let listener =
             TcpListener::bind(SocketAddr::from((Ipv4Addr::LOCALHOST, 0))).expect("listen");
-        let (port, done) =
-            (listener.local_addr().expect("it has a port").port(), AtomicBool::new(false));
-        std::thread::scope(|scope| {
-            let server = scope.spawn(|| {
-                pin_to_core(0);
-                answer(listener, self.0.as_bytes(), &done);
-                own_thread_cpu_seconds()
-            });
-            let p99 = generator.run(port, traffic);
-            done.store(true, Relaxed);
-            (server.join().expect("serve fixed replies"), p99)
-        })
+        let port = listener.local_addr().expect("it has a port").port();
+        let serve = |stop: &Stop| {
+            pin_to_core(0);
+            answer(listener, self.0.as_bytes(), stop);
+            own_thread_cpu_seconds()
+        };
+        alongside(serve, || generator.run(port, traffic))
     }
 }
 
-fn answer(mut listener: TcpListener, reply: &[u8], done: &AtomicBool) {
+fn answer(mut listener: TcpListener, reply: &[u8], stop: &Stop) {
     let (mut poll, mut events) = (Poll::new().expect("open a poll"), Events::with_capacity(1024));
     poll.registry().register(&mut listener, LISTENER, Interest::READABLE).expect("watch a socket");
     let (mut clients, mut input) = (Vec::<TcpStream>::new(), vec![0; 4 << 10]);
     let replies = reply.repeat(input.len());
-    while !done.load(Relaxed) {
+    while !stop.is_due() {
         match poll.poll(&mut events, Some(Duration::from_millis(20))) {
             Err(error) if error.kind() == ErrorKind::Interrupted => continue,
             outcome => outcome.expect("wait for requests"),

@@ -2,10 +2,9 @@
 
 use std::fs;
 use std::path::Path;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use slotwise_e2e::{Client, PATIENCE, Server};
+use slotwise_e2e::{Client, PATIENCE, Server, Stop, alongside};
 
 /// The fields of `/proc/PID/stat` that follow the program's name, which may hold spaces.
 fn stat(pid: u32) -> Option<Vec<u64>> {
@@ -97,10 +96,9 @@ pub fn time_until(start: Instant, pause: Duration, mut condition: impl FnMut() -
 
 /// Runs a job, and returns with its result the slowest PING to any of the servers, in milliseconds.
 pub fn pinging<T>(servers: &[&Server], job: impl FnOnce() -> T) -> (T, f64) {
-    let done = AtomicBool::new(false);
-    let worst_ping = |mut client: Client| {
+    let worst_ping = |mut client: Client, stop: &Stop| {
         let mut worst = Duration::ZERO;
-        while !done.load(Relaxed) {
+        while !stop.is_due() {
             let sent = Instant::now();
             client.text(&["PING"]);
             worst = worst.max(sent.elapsed());
@@ -108,18 +106,14 @@ pub fn pinging<T>(servers: &[&Server], job: impl FnOnce() -> T) -> (T, f64) {
         }
         worst.as_secs_f64() * 1000.0
     };
-    std::thread::scope(|scope| {
-        let clients = servers.iter().map(|server| server.client());
-        let pingers: Vec<_> =
-            clients.map(|client| scope.spawn(move || worst_ping(client))).collect();
-        let result = job();
-        done.store(true, Relaxed);
-        (
-            result,
-            pingers
-                .into_iter()
-                .map(|pinger| pinger.join().expect("ping the server"))
-                .fold(0.0, f64::max),
-        )
-    })
+    let clients: Vec<_> = servers.iter().map(|server| server.client()).collect();
+    let ping_all = |stop: &Stop| {
+        std::thread::scope(|scope| {
+            let start = |client| scope.spawn(move || worst_ping(client, stop));
+            let pingers: Vec<_> = clients.into_iter().map(start).collect();
+            pingers.into_iter().map(|one| one.join().expect("ping the server")).fold(0.0, f64::max)
+        })
+    };
+    let (worst, result) = alongside(ping_all, job);
+    (result, worst)
 }
