@@ -3,12 +3,13 @@
 use std::io;
 use std::net::IpAddr;
 use std::sync::Mutex;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
+use slotwise_host::net::Socket;
+use slotwise_host::{Instant, time};
 use slotwise_settings::{SecretMode, Settings};
 use slotwise_tls::{Stream, Tls};
 use tokio::io::AsyncReadExt;
-use tokio::net::TcpStream;
 use tokio::sync::watch;
 
 use crate::driver::lock;
@@ -73,9 +74,8 @@ impl Admission {
         let _ = self.rule.subscribe().wait_for(|rule| !rule.allows(proven)).await;
     }
 
-    pub async fn dial(&self, socket: TcpStream, peer: IpAddr) -> io::Result<Admitted> {
+    pub async fn dial(&self, socket: Socket, peer: IpAddr) -> io::Result<Admitted> {
         let handshake = async {
-            socket.set_nodelay(true)?;
             let mut stream = Stream::open(socket, self.tls.as_ref()).await?;
             let Rule { secret, mode } = self.rule();
             let mut proof = None;
@@ -88,9 +88,8 @@ impl Admission {
         self.conclude("to", peer, handshake).await
     }
 
-    pub async fn answer(&self, socket: TcpStream, peer: IpAddr) -> io::Result<Admitted> {
+    pub async fn answer(&self, socket: Socket, peer: IpAddr) -> io::Result<Admitted> {
         let handshake = async {
-            socket.set_nodelay(true)?;
             let mut stream = Stream::answer(socket, self.tls.as_ref()).await?;
             let rule = self.rule();
             let Some(secret) = &rule.secret else {
@@ -116,8 +115,8 @@ impl Admission {
         peer: IpAddr,
         handshake: impl Future<Output = io::Result<Admitted>>,
     ) -> io::Result<Admitted> {
-        let outcome = tokio::time::timeout(DEADLINE, handshake).await;
-        let outcome = outcome.unwrap_or_else(|_| Err(io::Error::other("its handshake timed out")));
+        let outcome = time::timeout(DEADLINE, handshake).await;
+        let outcome = outcome.unwrap_or_else(|| Err(io::Error::other("its handshake timed out")));
         outcome.inspect_err(|error| {
             let mut last = lock(&self.last_warning);
             if last.is_none_or(|last| last.elapsed() >= WARN_EVERY) {

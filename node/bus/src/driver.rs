@@ -3,26 +3,25 @@
 //! Either thread may update the protocol or flush it. The protocol's lock is never held across
 //! I/O, so a command that only reads does not wait for the disk.
 
-use std::hash::{BuildHasher, RandomState};
 use std::io;
 use std::net::IpAddr;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::{Arc, Mutex, MutexGuard};
-use std::time::{Duration, Instant, SystemTime};
+use std::time::Duration;
 
 use slotwise_cluster::wire::{Message, Publication};
 use slotwise_cluster::{
     self as cluster, Action, Cluster, HandoverOutcome, LinkId, Random, ReplicationStatus, Routing,
     Time, View,
 };
+use slotwise_host::{Instant, process, task, thread, time};
 use slotwise_settings::Settings;
 use slotwise_tls::Tls;
-use tokio::runtime::Handle;
 use tokio::sync::{Notify, Semaphore, mpsc, oneshot};
 
 use crate::admission::Admission;
-use crate::queue::{Lane, Queues};
+use crate::queue::{Lane, Queue, Queues};
 use crate::store::Store;
 use crate::{Delivery, Effect, config, link};
 
@@ -32,7 +31,7 @@ const UNDELIVERED: usize = 16 << 20;
 pub(crate) struct Driver {
     cluster: Mutex<Cluster>,
     /// Held for the whole of a flush, so that outputs are carried out in order.
-    disk: Mutex<Disk>,
+    disk: tokio::sync::Mutex<Disk>,
     status: Mutex<Status>,
     routing: Mutex<Arc<Routing>>,
     routing_version: AtomicU64,
@@ -42,7 +41,8 @@ pub(crate) struct Driver {
     handover_waiters: Mutex<Vec<oneshot::Sender<HandoverOutcome>>>,
     wake: Notify,
     clock: Clock,
-    runtime: Handle,
+    /// The connections that the bus's thread has yet to open.
+    dials: Mutex<Vec<(LinkId, Arc<Queue>, String, u16)>>,
     pub queues: Queues,
     pub admission: Admission,
     pub source: Option<IpAddr>,
@@ -75,7 +75,7 @@ struct Clock {
 
 impl Clock {
     fn start() -> Clock {
-        let unix = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+        let unix = time::unix_time();
         Clock { started: Instant::now(), unix_millis: unix.as_millis() as u64 }
     }
 
@@ -94,12 +94,12 @@ impl Driver {
         tls: &Tls,
         store: Store,
         view: Option<View>,
-        runtime: Handle,
         effects: mpsc::UnboundedSender<Effect>,
     ) -> Arc<Driver> {
         let clock = Clock::start();
-        // The standard library keys its hashers from the operating system's randomness.
-        let random = Random::from_entropy(std::array::from_fn(|n| RandomState::new().hash_one(n)));
+        let mut entropy = [[0; 8]; 4];
+        process::fill_random(entropy.as_flattened_mut());
+        let random = Random::from_entropy(entropy.map(u64::from_le_bytes));
         let cluster = Cluster::new(config::protocol_config(settings), view, random, clock.now());
         tracing::info!("This is cluster node {}", cluster.view().my_id());
         let queues = Queues::new(effects.clone());
@@ -108,7 +108,7 @@ impl Driver {
             routing: Mutex::new(Arc::new(cluster.routing())),
             routing_version: AtomicU64::new(0),
             cluster: Mutex::new(cluster),
-            disk: Mutex::new(Disk { store, unsaved: None, binding: false, failing: false }),
+            disk: Disk { store, unsaved: None, binding: false, failing: false }.into(),
             status: Mutex::default(),
             effects,
             delivery_room: Arc::new(Semaphore::new(UNDELIVERED)),
@@ -116,7 +116,7 @@ impl Driver {
             handover_waiters: Mutex::default(),
             wake: Notify::new(),
             clock,
-            runtime,
+            dials: Mutex::default(),
             queues,
             admission: Admission::new(settings, tls),
             identity: settings.cluster_identity.clone(),
@@ -129,10 +129,13 @@ impl Driver {
         loop {
             // A failure to save has been logged, and the next flush tries again.
             let _ = self.flush();
+            for (link, queue, host, port) in std::mem::take(&mut *lock(&self.dials)) {
+                task::spawn(link::dial(self.clone(), link, queue, host, port));
+            }
             let pause = self.with(|cluster, now| cluster.next_poll().since(now));
-            let _ = tokio::time::timeout(Duration::from_millis(pause), self.wake.notified()).await;
+            time::timeout(Duration::from_millis(pause), self.wake.notified()).await;
             // Timers must not judge a peer silent while its answer lies in a socket.
-            tokio::task::yield_now().await;
+            task::yield_now().await;
         }
     }
 
@@ -213,7 +216,7 @@ impl Driver {
 
     /// Saves, then tells the data side, then sends. Fails if a promise could not be saved.
     pub fn flush(self: &Arc<Self>) -> io::Result<()> {
-        let mut disk = lock(&self.disk);
+        let mut disk = thread::wait(self.disk.lock());
         let (output, routing) = self.with(|cluster, now| {
             let output = cluster.poll(now);
             let routing = output.routing_changed.then(|| cluster.routing());
@@ -230,7 +233,8 @@ impl Driver {
             match action {
                 Action::Connect { link, host, port } => {
                     let queue = self.queues.open(link);
-                    self.runtime.spawn(link::dial(self.clone(), link, queue, host, port));
+                    lock(&self.dials).push((link, queue, host, port));
+                    self.wake.notify_one();
                 }
                 Action::Send { link, message } if saved.is_ok() => {
                     self.queues.push(link, Lane::Control, Arc::new(message.encode()));

@@ -1,8 +1,7 @@
 //! What the bus asks of the data side.
 
-use std::time::Instant;
-
 use slotwise_cluster::Primary;
+use slotwise_host::Instant;
 use slotwise_slot::SlotSet;
 use tokio::sync::OwnedSemaphorePermit;
 

@@ -22,9 +22,9 @@ mod queue;
 mod secret;
 mod store;
 
+use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::{io, thread};
 
 use slotwise_cluster::nodes_conf::ParseError;
 use slotwise_cluster::wire::Publication;
@@ -32,6 +32,8 @@ pub use slotwise_cluster::{
     Access, AdminError, Command, HandoverOutcome, Host, KeyCounts, Member, NodeId, Primary,
     Redirect, ReplicationStatus, Routing, SlotData, View,
 };
+use slotwise_host::net::bind_all;
+use slotwise_host::{task, thread};
 use slotwise_resp::Reply;
 use slotwise_settings::Settings;
 use slotwise_tls::Tls;
@@ -39,7 +41,6 @@ use tokio::sync::{mpsc, oneshot};
 
 use crate::driver::Driver;
 pub use crate::effect::{Delivery, Effect};
-pub use crate::listen::bind_all;
 use crate::store::Store;
 
 #[derive(Debug, thiserror::Error)]
@@ -61,7 +62,7 @@ pub enum StartError {
 /// The data side's handle. Dropping it stops the bus and closes its sockets.
 pub struct Bus {
     driver: Arc<Driver>,
-    thread: Option<(oneshot::Sender<()>, thread::JoinHandle<()>)>,
+    _stop: oneshot::Sender<()>,
 }
 
 impl Bus {
@@ -78,26 +79,22 @@ impl Bus {
         let (store, view) =
             Store::open(Path::new(&settings.dir).join(&settings.cluster_config_file))?;
         let listeners = bind_all(&settings.bind, port, 1024)?;
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         let (effects, receiver) = mpsc::unbounded_channel();
         let path = store.path().to_owned();
-        let driver = Driver::new(settings, tls, store, view, runtime.handle().clone(), effects);
-        if let Err(error) = driver.flush() {
-            runtime.shutdown_background();
-            return Err(StartError::File(path, error));
-        }
-        for listener in listeners {
-            runtime.spawn(listen::accept(driver.clone(), listener));
-        }
-        runtime.spawn(driver.clone().run());
-
-        let (stop, stopped) = oneshot::channel();
-        let thread = thread::Builder::new().name("cluster-bus".into()).spawn(move || {
-            let _ = runtime.block_on(stopped);
-            // A name lookup may be stuck, and is not worth waiting for.
-            runtime.shutdown_background();
+        let driver = Driver::new(settings, tls, store, view, effects);
+        driver.flush().map_err(|error| StartError::File(path, error))?;
+        let ((_stop, stopped), running) = (oneshot::channel(), driver.clone());
+        thread::start("cluster-bus", move || {
+            let ended = task::event_loop(async {
+                for listener in listeners {
+                    task::spawn(listen::accept(running.clone(), listener));
+                }
+                task::spawn(running.run());
+                let _ = stopped.await;
+            });
+            ended.expect("the cluster bus gets an event loop");
         })?;
-        Ok((Bus { driver, thread: Some((stop, thread)) }, receiver))
+        Ok((Bus { driver, _stop }, receiver))
     }
 
     /// Applies changed settings. They show in [`routing`](Self::routing) when this returns.
@@ -177,14 +174,5 @@ impl Bus {
     pub fn hand_over(&self) -> impl Future<Output = HandoverOutcome> + Send + use<> {
         let outcome = self.driver.hand_over();
         async { outcome.await.unwrap_or(HandoverOutcome::TimedOut) }
-    }
-}
-
-impl Drop for Bus {
-    fn drop(&mut self) {
-        if let Some((stop, thread)) = self.thread.take() {
-            drop(stop);
-            let _ = thread.join();
-        }
     }
 }

@@ -1,15 +1,14 @@
 //! One connection of the bus: dialling, reading frames and writing them.
 
 use std::io;
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use slotwise_cluster::wire::{Compactor, Expander, Message};
 use slotwise_cluster::{Closure, LinkId};
+use slotwise_host::net::Socket;
 use slotwise_tls::Stream;
 use tokio::io::{AsyncReadExt, AsyncWriteExt, ReadHalf, WriteHalf};
-use tokio::net::{TcpSocket, TcpStream, lookup_host};
 use tracing::debug;
 
 use crate::admission::Admitted;
@@ -28,8 +27,8 @@ pub(crate) async fn dial(
     port: u16,
 ) {
     let talk = async {
-        let stream = connect(&driver, &host, port).await?;
-        let peer = stream.peer_addr()?.ip();
+        let stream = Socket::connect(&host, port, driver.source).await?;
+        let (_, peer) = stream.ips()?;
         // What the protocol now sends waits in the queue until the peer has been admitted.
         driver.update(|cluster, now| cluster.connected(link, peer, now));
         converse(&driver, link, &queue, driver.admission.dial(stream, peer).await?).await
@@ -37,12 +36,12 @@ pub(crate) async fn dial(
     run(&driver, link, &queue, talk).await;
 }
 
-pub(crate) async fn answer(driver: Arc<Driver>, stream: TcpStream) {
-    let (Ok(peer), Ok(local)) = (stream.peer_addr(), stream.local_addr()) else { return };
-    let Ok(admitted) = driver.admission.answer(stream, peer.ip()).await else { return };
+pub(crate) async fn answer(driver: Arc<Driver>, stream: Socket) {
+    let Ok((local, peer)) = stream.ips() else { return };
+    let Ok(admitted) = driver.admission.answer(stream, peer).await else { return };
     // The queue must exist before a flush on another thread can close the link.
     let (link, queue) = driver.update(|cluster, now| {
-        let link = cluster.accepted(peer.ip(), local.ip(), now);
+        let link = cluster.accepted(peer, local, now);
         (link, driver.queues.open(link))
     });
     run(&driver, link, &queue, converse(&driver, link, &queue, admitted)).await;
@@ -56,6 +55,7 @@ async fn run(
     talk: impl Future<Output = io::Result<()>>,
 ) {
     let result = tokio::select! {
+        biased;
         result = talk => result,
         () = queue.closed() => Ok(()),
     };
@@ -71,26 +71,6 @@ async fn run(
     driver.update(|cluster, now| cluster.closed(link, closure, now));
 }
 
-async fn connect(driver: &Driver, host: &str, port: u16) -> io::Result<TcpStream> {
-    let mut outcome = Err(io::ErrorKind::NotFound.into());
-    for address in lookup_host((host, port)).await? {
-        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-        if let Some(source) = driver.source.filter(|ip| ip.is_ipv4() == address.is_ipv4()) {
-            socket.bind(SocketAddr::new(source, 0))?;
-        }
-        outcome = socket.connect(address).await;
-        if outcome.is_ok() {
-            break;
-        }
-    }
-    let stream = outcome?;
-    // With nobody on a local port, the kernel may pick that very port and connect it to itself.
-    if stream.local_addr()? == stream.peer_addr()? {
-        return Err(io::ErrorKind::ConnectionRefused.into());
-    }
-    Ok(stream)
-}
-
 async fn converse(
     driver: &Driver,
     link: LinkId,
@@ -103,6 +83,7 @@ async fn converse(
     let peer_reads_compact = AtomicBool::new(false);
     let traffic = async {
         tokio::select! {
+            biased;
             result = read(driver, link, reader, receiving, read_ahead, &peer_reads_compact) => result,
             result = write(queue, writer, sending, &peer_reads_compact) => result,
         }
@@ -147,7 +128,7 @@ async fn read(
             buffer.shrink_to(4 * READ_SIZE);
         }
         // A busy link must not keep the pongs that it has caused from being sent.
-        tokio::task::yield_now().await;
+        slotwise_host::task::yield_now().await;
     }
 }
 

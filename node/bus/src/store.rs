@@ -1,44 +1,34 @@
 //! `nodes.conf` on disk: locked against a second process, and replaced in one step.
 
-use std::fs::{self, File, TryLockError};
-use std::io::{self, Read, Write};
-use std::os::unix::fs::MetadataExt;
+use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use slotwise_cluster::{View, nodes_conf};
+use slotwise_host::disk::{Disk, File, disk, folder_of};
 
 use crate::StartError;
 
 pub(crate) struct Store {
+    disk: Arc<dyn Disk>,
     path: PathBuf,
-    folder: File,
     /// The present file, held open for its lock.
-    locked: File,
+    locked: Arc<dyn File>,
 }
 
 impl Store {
     /// An absent or empty file means a new node.
     pub fn open(path: PathBuf) -> Result<(Store, Option<View>), StartError> {
-        let failed = |error| StartError::File(path.clone(), error);
-        let path = std::path::absolute(&path).map_err(failed)?;
-        let mut options = File::options();
-        let mut locked =
-            options.read(true).append(true).create(true).open(&path).map_err(failed)?;
-        match locked.try_lock() {
-            Ok(()) => {}
-            Err(TryLockError::WouldBlock) => return Err(StartError::Locked(path)),
-            Err(TryLockError::Error(error)) => return Err(failed(error)),
-        }
-        // The owner may have replaced the file since we opened it, and let go of the old one.
-        if locked.metadata().map_err(failed)?.ino() != fs::metadata(&path).map_err(failed)?.ino() {
-            return Err(StartError::Locked(path));
-        }
-        let mut bytes = Vec::new();
-        locked.read_to_end(&mut bytes).map_err(failed)?;
+        let failed = |error: io::Error| match error.kind() {
+            ErrorKind::WouldBlock => StartError::Locked(path.clone()),
+            _ => StartError::File(path.clone(), error),
+        };
+        let (disk, path) = (disk(), std::path::absolute(&path).map_err(failed)?);
+        let locked = disk.open_locked(&path).map_err(failed)?;
+        let bytes = disk.read(&path).map_err(failed)?;
         let view = (!bytes.is_empty()).then(|| nodes_conf::parse(&String::from_utf8_lossy(&bytes)));
         let view = view.transpose().map_err(|error| StartError::Damaged(path.clone(), error))?;
-        let folder = File::open(path.parent().unwrap_or(&path)).map_err(failed)?;
-        Ok((Store { path, folder, locked }, view))
+        Ok((Store { disk, path, locked }, view))
     }
 
     pub fn path(&self) -> &Path {
@@ -48,19 +38,21 @@ impl Store {
     /// Whenever power is lost, the file has either the old text or the new.
     pub fn replace(&mut self, text: &str) -> io::Result<()> {
         let draft = self.path.with_added_extension("tmp");
-        let mut file = File::create(&draft)?;
+        let file = self.disk.create(&draft, &self.path)?;
         // A lock belongs to the file and not to its name, so the new one needs its own.
-        file.try_lock()?;
-        file.write_all(text.as_bytes())?;
-        file.sync_data()?;
-        fs::rename(&draft, &self.path)?;
+        file.lock()?;
+        file.append_all(text.as_bytes())?;
+        file.sync()?;
+        self.disk.rename(&draft, &self.path)?;
         self.locked = file;
-        self.folder.sync_all()
+        self.disk.sync_folder(folder_of(&self.path))
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use std::fs;
+
     use super::*;
 
     fn text() -> String {

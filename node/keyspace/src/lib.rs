@@ -17,7 +17,7 @@ pub mod value;
 
 pub use database::Database;
 pub use entry::{Entry, Kind, Millis};
-pub use key::{Key, Place};
+pub use key::{Key, Place, make_order_repeatable};
 pub use keyspace::{Keyspace, Layout};
 pub use repack::Repacker;
 pub use snapshot::{Batch, Cursor};

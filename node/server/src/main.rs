@@ -1,23 +1,4 @@
-//! A Redis-compatible server that speaks the cluster bus.
-//!
-//! One thread owns the [`node::Node`] and runs every connection as a task. The cluster bus, the
-//! probes, disk writes and the freeing of large values have threads of their own.
-
-mod acl;
-mod admin;
-mod clients;
-mod cluster;
-mod credentials;
-mod execution;
-mod memory;
-mod node;
-mod persistence;
-mod prelude;
-mod pubsub;
-mod replication;
-mod scripting;
-mod start;
-mod system;
+//! The program `slotwise-node`.
 
 use std::process::ExitCode;
 
@@ -38,11 +19,11 @@ fn main() -> ExitCode {
         Some("-h" | "--help") => println!("{USAGE}"),
         Some("-v" | "--version") => println!(
             "slotwise-node {}, compatible with Redis {}",
-            node::VERSION,
-            node::REDIS_VERSION
+            slotwise_node::VERSION,
+            slotwise_node::REDIS_VERSION
         ),
         _ => {
-            let Err(error) = start::run(arguments);
+            let Err(error) = slotwise_node::run(arguments);
             eprintln!("slotwise-node: {error}");
             return ExitCode::FAILURE;
         }

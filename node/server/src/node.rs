@@ -1,6 +1,6 @@
 //! The parts of a node, and the handle through which its tasks take turns with it.
 
-use std::cell::{OnceCell, RefCell};
+use std::cell::RefCell;
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -65,19 +65,27 @@ pub struct Node {
 
 /// A task has the node only inside [`Shared::with`], so it can never hold it while it waits.
 #[derive(Clone, Copy)]
-pub struct Shared(&'static OnceCell<RefCell<Node>>);
+pub struct Shared(&'static RefCell<Option<Box<Node>>>);
+
+/// Frees the node when its thread ends, which matters where one process runs many.
+pub struct Owner(pub Shared);
+
+impl Drop for Owner {
+    fn drop(&mut self) {
+        drop(self.0.0.take());
+    }
+}
 
 impl Shared {
-    /// The node lives until the process ends. Tasks that `build` spawns start only after it.
-    pub fn new<E>(build: impl FnOnce(Shared) -> Result<Node, E>) -> Result<Shared, E> {
+    /// Tasks that `build` spawns start only after it.
+    pub fn build<E>(build: impl FnOnce(Shared) -> Result<Node, E>) -> Result<Owner, E> {
         let shared = Shared(Box::leak(Box::default()));
-        let node = build(shared)?;
-        shared.0.get_or_init(|| RefCell::new(node));
-        Ok(shared)
+        shared.0.replace(Some(Box::new(build(shared)?)));
+        Ok(Owner(shared))
     }
 
     #[inline]
     pub fn with<T>(self, act: impl FnOnce(&mut Node) -> T) -> T {
-        act(&mut self.0.get().expect("the node is built").borrow_mut())
+        act(self.0.borrow_mut().as_mut().expect("the node is built"))
     }
 }

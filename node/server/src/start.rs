@@ -5,9 +5,11 @@ use std::error::Error;
 use std::sync::Arc;
 
 use slotwise_commands::Store;
+use slotwise_host::process::{Signal, Signals};
+use slotwise_host::task;
+use slotwise_host::time::Ticker;
 use slotwise_settings::{Loaded, Settings};
 use slotwise_tls::Tls;
-use tokio::signal::unix::{SignalKind, signal};
 
 use crate::acl::Acl;
 use crate::admin::{self, shutdown};
@@ -28,27 +30,39 @@ pub fn run(arguments: Vec<String>) -> Result<Infallible, Box<dyn Error>> {
     let log = Log::start(&settings)?;
     info!("Slotwise {} is starting, with process id {}", node::VERSION, std::process::id());
     limits::raise(&mut settings);
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    let tasks = tokio::task::LocalSet::new();
-    let outcome = tasks.block_on(&runtime, async {
-        let (mut terminate, mut interrupt) =
-            (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-        let shared = Shared::new(|shared| build(shared, Arc::new(settings), file, log))?;
+    run_with(settings, file, log, credentials)
+}
+
+/// Runs a node on the calling thread until it shuts down. It leaves alone what belongs to the
+/// process: the working folder, the log and the limits.
+pub fn serve(settings: Settings) -> Result<Infallible, Box<dyn Error>> {
+    run_with(settings, None, Log::default(), None)
+}
+
+fn run_with(
+    settings: Settings,
+    file: Option<std::path::PathBuf>,
+    log: Log,
+    credentials: Option<credentials::Content>,
+) -> Result<Infallible, Box<dyn Error>> {
+    task::event_loop(async {
+        let mut signals = Signals::catch()?;
+        let owner = Shared::build(|shared| build(shared, Arc::new(settings), file, log))?;
+        let shared = owner.0;
         credentials.into_iter().for_each(|content| shared.with(|node| content.define_users(node)));
         let mut loading = std::pin::pin!(load(shared));
-        let (mut loaded, mut ticks) = (false, tokio::time::interval(TICK));
-        ticks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
+        let (mut loaded, mut ticks) = (false, Ticker::new(TICK));
         loop {
             tokio::select! {
+                biased;
+                signal = signals.next() => {
+                    shared.with(|node| shutdown::on_signal(node, signal == Signal::Terminate));
+                }
+                () = ticks.tick() => shared.with(tick),
                 outcome = &mut loading, if !loaded => loaded = outcome.map(|()| true)?,
-                _ = ticks.tick() => shared.with(tick),
-                _ = terminate.recv() => shared.with(|node| shutdown::on_signal(node, true)),
-                _ = interrupt.recv() => shared.with(|node| shutdown::on_signal(node, false)),
             }
         }
-    });
-    runtime.shutdown_background();
-    outcome
+    })?
 }
 
 fn build(
@@ -57,7 +71,7 @@ fn build(
     config_file: Option<std::path::PathBuf>,
     log: Log,
 ) -> Result<Node, Box<dyn Error>> {
-    let table = &*Box::leak(Box::new(Table::new(&settings.rename_command)?));
+    let table = Table::lasting(&settings.rename_command)?;
     let tls = Tls::start(&settings)?;
     let mut node = Node {
         acl: Acl::new(table, &settings)?,

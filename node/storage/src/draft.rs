@@ -4,7 +4,7 @@ use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use crate::disk::{Disk, File, folder_of};
+use slotwise_host::disk::{Disk, File, folder_of};
 
 /// Syncing as we go keeps dirty pages, which count against a pod's memory, from piling up.
 const SYNC_EVERY: usize = 32 << 20;

@@ -5,7 +5,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, MutexGuard};
 
-use crate::disk::{Disk, File, folder_of};
+use slotwise_host::disk::{Disk, File, folder_of};
 
 #[derive(Clone, Default)]
 pub struct Volatile(Arc<Mutex<State>>);
@@ -83,16 +83,19 @@ impl Disk for Volatile {
         let file = state.files.len();
         state.files.push(Default::default());
         state.names.insert(path.into(), file);
-        Ok(Arc::new((self.clone(), file)))
+        Ok(Arc::new(Open(self.clone(), file)))
     }
 
     fn open_to_append(&self, path: &Path) -> io::Result<Arc<dyn File>> {
-        Ok(Arc::new((self.clone(), self.step()?.find(path)?)))
+        Ok(Arc::new(Open(self.clone(), self.step()?.find(path)?)))
     }
 
-    fn read(&self, path: &Path) -> io::Result<Vec<u8>> {
-        let state = self.step()?;
-        Ok(state.files[state.find(path)?].0.clone())
+    fn open_to_read(&self, path: &Path) -> io::Result<Arc<dyn File>> {
+        self.open_to_append(path)
+    }
+
+    fn room(&self, _: &Path) -> io::Result<u64> {
+        Ok(u64::MAX)
     }
 
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {
@@ -122,7 +125,24 @@ impl Disk for Volatile {
     }
 }
 
-impl File for (Volatile, usize) {
+struct Open(Volatile, usize);
+
+impl File for Open {
+    fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
+        io::Read::read(&mut &self.0.step()?.files[self.1].0[offset as usize..], buffer)
+    }
+
+    fn size(&self) -> io::Result<u64> {
+        Ok(self.0.step()?.files[self.1].0.len() as u64)
+    }
+
+    fn cut_at(&self, length: u64) -> io::Result<()> {
+        let (bytes, synced) = &mut self.0.step()?.files[self.1];
+        bytes.truncate(length as usize);
+        *synced = bytes.len().min(*synced);
+        Ok(())
+    }
+
     /// Takes a few bytes at a time, as a real file may.
     fn append(&self, bytes: &[u8]) -> io::Result<usize> {
         let taken = &bytes[..bytes.len().min(64)];

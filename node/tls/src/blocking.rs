@@ -1,22 +1,22 @@
 //! A connection to another node, with or without TLS, for a thread that may wait.
 
 use std::io::{self, ErrorKind, Read, Write};
-use std::net::TcpStream;
 
 use rustls::ClientConnection;
+use slotwise_host::net::BlockingSocket;
 
 use crate::Tls;
 
 /// The socket's timeouts hold for each step. Nothing that is written waits for a flush.
 pub struct BlockingStream {
-    socket: TcpStream,
+    socket: BlockingSocket,
     tls: Option<Box<ClientConnection>>,
 }
 
 impl BlockingStream {
-    pub fn open(mut socket: TcpStream, tls: Option<&Tls>) -> io::Result<BlockingStream> {
+    pub fn open(mut socket: BlockingSocket, tls: Option<&Tls>) -> io::Result<BlockingStream> {
         let Some(tls) = tls else { return Ok(BlockingStream { socket, tls: None }) };
-        let (config, peer) = (tls.contexts()?.dialling.clone(), socket.peer_addr()?.ip());
+        let (config, peer) = (tls.contexts()?.dialling.clone(), socket.peer_ip()?);
         let mut connection =
             ClientConnection::new(config, peer.into()).map_err(io::Error::other)?;
         while connection.is_handshaking() {
@@ -25,8 +25,8 @@ impl BlockingStream {
         Ok(BlockingStream { socket, tls: Some(Box::new(connection)) })
     }
 
-    pub fn socket(&self) -> &TcpStream {
-        &self.socket
+    pub fn socket(&mut self) -> &mut BlockingSocket {
+        &mut self.socket
     }
 }
 

@@ -4,35 +4,35 @@ use std::io;
 use std::pin::Pin;
 use std::task::{Context, Poll};
 
+use slotwise_host::net::Socket;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use tokio::net::TcpStream;
 use tokio_rustls::{TlsAcceptor, TlsConnector, TlsStream};
 
 use crate::Tls;
 
 /// What is written may wait inside until it is flushed.
 pub enum Stream {
-    Plain(TcpStream),
-    Encrypted(Box<TlsStream<TcpStream>>),
+    Plain(Socket),
+    Encrypted(Box<TlsStream<Socket>>),
 }
 
 impl Stream {
     /// Takes the side that has dialled.
-    pub async fn open(socket: TcpStream, tls: Option<&Tls>) -> io::Result<Stream> {
+    pub async fn open(socket: Socket, tls: Option<&Tls>) -> io::Result<Stream> {
         let Some(tls) = tls else { return Ok(Stream::Plain(socket)) };
         let connector = TlsConnector::from(tls.contexts()?.dialling.clone());
-        let stream = connector.connect(socket.peer_addr()?.ip().into(), socket).await?;
+        let stream = connector.connect(socket.ips()?.1.into(), socket).await?;
         Ok(Stream::Encrypted(Box::new(stream.into())))
     }
 
     /// Takes the side that was dialled. With TLS, the peer must show a certificate.
-    pub async fn answer(socket: TcpStream, tls: Option<&Tls>) -> io::Result<Stream> {
+    pub async fn answer(socket: Socket, tls: Option<&Tls>) -> io::Result<Stream> {
         let Some(tls) = tls else { return Ok(Stream::Plain(socket)) };
         let acceptor = TlsAcceptor::from(tls.contexts()?.for_bus.clone());
         Ok(Stream::Encrypted(Box::new(acceptor.accept(socket).await?.into())))
     }
 
-    pub fn socket(&self) -> &TcpStream {
+    pub fn socket(&self) -> &Socket {
         match self {
             Stream::Plain(socket) => socket,
             Stream::Encrypted(stream) => stream.get_ref().0,

@@ -1,9 +1,6 @@
 //! The ACL command.
 
-use std::sync::Arc;
-
 use slotwise_commands::Categories;
-use slotwise_storage::RealDisk;
 
 use super::definitions::{check_name, defaults, read_file};
 use super::selector::Selector;
@@ -172,7 +169,8 @@ fn load(node: &mut Node, client: Handle, _: Args, reply: &mut Reply) -> Outcome 
 fn save(node: &mut Node, _: Handle, _: Args, reply: &mut Reply) -> Outcome {
     require_file(node)?;
     let (path, content) = (&node.settings.aclfile, node.acl.lines().join("\n") + "\n");
-    let saved = slotwise_storage::replace(Arc::new(RealDisk), path.as_ref(), content.as_bytes());
+    let saved =
+        slotwise_storage::replace(slotwise_host::disk::disk(), path.as_ref(), content.as_bytes());
     saved
         .map(|()| reply.ok())
         .map_err(|error| Stop::error(format!("ERR cannot write the aclfile {path}: {error}")))

@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use slotwise_settings::Settings;
-use slotwise_storage::RealDisk;
 
 use crate::execution::gate;
 use crate::prelude::*;
@@ -131,7 +130,7 @@ pub fn rewrite(node: &mut Node, _: Handle, _: Args, reply: &mut Reply) -> Outcom
     }
     let written = std::fs::canonicalize(path).and_then(|path| {
         let content = settings.rewrite(&String::from_utf8_lossy(&std::fs::read(&path)?));
-        slotwise_storage::replace(Arc::new(RealDisk), &path, content.as_bytes())
+        slotwise_storage::replace(slotwise_host::disk::disk(), &path, content.as_bytes())
     });
     written
         .map(|()| reply.ok())

@@ -97,7 +97,9 @@ fn act(node: &mut Node, name: &str, args: Args) -> Option<Outcome> {
     match (name, args) {
         ("sleep", [seconds]) => {
             return Some(arguments::double(seconds).map(|seconds| {
-                std::thread::sleep(Duration::try_from_secs_f64(seconds).unwrap_or_default())
+                slotwise_host::thread::sleep(
+                    Duration::try_from_secs_f64(seconds).unwrap_or_default(),
+                )
             }));
         }
         ("populate", [count, rest @ ..]) => return Some(populate(node, count, rest)),

@@ -102,7 +102,7 @@ async fn prepare(shared: Shared, plan: Plan) -> Result<(), String> {
         match handover.await {
             HandoverOutcome::HandedOver(successor) => {
                 info!("Handed the slots over to {successor}");
-                tokio::time::sleep(LINGER).await;
+                slotwise_host::time::sleep(LINGER).await;
             }
             HandoverOutcome::NotNeeded => {}
             outcome => warn!("Stopping without a handover: {outcome:?}"),
@@ -114,12 +114,12 @@ async fn prepare(shared: Shared, plan: Plan) -> Result<(), String> {
         pause::begin(node, Reason::Shutdown, Scope::Writes, None);
         Duration::from_secs(if plan.now { 0 } else { node.settings.shutdown_timeout })
     });
-    if tokio::time::timeout(
+    if slotwise_host::time::timeout(
         patience,
         until(shared, |node| node.replication.replicas_have_caught_up()),
     )
     .await
-    .is_err()
+    .is_none()
     {
         warn!("Stopping although a replica has not caught up");
     }
@@ -145,9 +145,12 @@ fn cancel(node: &mut Node) {
 }
 
 fn exit(node: &Node) -> ! {
-    for path in [&node.settings.pidfile, &node.settings.unixsocket] {
-        let _ = std::fs::remove_file(path);
+    for path in [&node.settings.pidfile, &node.settings.unixsocket]
+        .into_iter()
+        .filter(|path| !path.is_empty())
+    {
+        let _ = slotwise_host::disk::disk().remove(path.as_ref());
     }
     info!("Slotwise has stopped");
-    std::process::exit(0)
+    slotwise_host::process::exit()
 }

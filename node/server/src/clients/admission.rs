@@ -1,12 +1,12 @@
 //! Turns a socket that has been accepted into a client, or turns it away.
 
 use std::cell::RefCell;
-use std::os::fd::AsRawFd;
+use std::io::Write;
 use std::rc::Rc;
 
+use slotwise_host::net::{Ends, Socket};
 use slotwise_settings::Settings;
 use slotwise_tls::Session;
-use socket2::{SockAddr, Socket, TcpKeepalive};
 
 use super::{Closing, Peer, Role, Wire, connection};
 use crate::acl::User;
@@ -27,17 +27,16 @@ pub fn admit(node: &mut Node, socket: Socket, tls: bool) {
     if let Some(refusal) = refusal {
         node.stats.counts.rejected_connections += 1;
         if !tls {
-            let _ =
-                socket.send_with_flags(format!("-{refusal}\r\n").as_bytes(), libc::MSG_DONTWAIT);
+            let _ = (&socket).write(format!("-{refusal}\r\n").as_bytes());
         }
         // Over TLS the reason can only follow a handshake, for which a full node has no room.
         if !tls || is_full {
             return;
         }
     }
-    tune(&socket, node.settings.tcp_keepalive);
+    socket.keep_alive(node.settings.tcp_keepalive);
     let session = tls.then(|| Session::new(&node.tls)).transpose();
-    let wire = session.and_then(|session| Wire::new(socket, session));
+    let wire = session.map(|session| Wire::new(socket, session));
     let Ok(wire) = wire.inspect_err(|error| warn!("Cannot serve a client: {error}")) else {
         return;
     };
@@ -49,7 +48,7 @@ pub fn admit(node: &mut Node, socket: Socket, tls: bool) {
     } else {
         node.stats.counts.connections += 1;
     }
-    tokio::task::spawn_local(connection::run(node.shared, client, wire));
+    slotwise_host::task::spawn(connection::run(node.shared, client, wire));
 }
 
 fn is_kept_out(peer: &Peer, default_user: &User, settings: &Settings) -> bool {
@@ -58,44 +57,21 @@ fn is_kept_out(peer: &Peer, default_user: &User, settings: &Settings) -> bool {
     is_guarded && !peer.is_local && default_user.has_no_password()
 }
 
-/// These options do not apply to a Unix socket, which does without them.
-pub fn tune(socket: &Socket, keepalive_seconds: u64) {
-    let _ = socket.set_tcp_nodelay(true);
-    if keepalive_seconds > 0 {
-        let (idle, interval) = (
-            Duration::from_secs(keepalive_seconds),
-            Duration::from_secs(keepalive_seconds.div_ceil(3)),
-        );
-        let _ = socket.set_tcp_keepalive(
-            &TcpKeepalive::new().with_time(idle).with_interval(interval).with_retries(3),
-        );
-    }
-}
-
 pub fn describe(socket: &Socket) -> Peer {
-    let (local, descriptor) = (socket.local_addr().ok(), socket.as_raw_fd());
-    if let Some(path) = local.as_ref().and_then(SockAddr::as_pathname) {
-        let address = format!("{}:0", path.display());
-        return Peer {
-            ip: String::new(),
-            local_address: address.clone(),
-            address,
-            descriptor,
-            is_local: true,
-            tls: false,
-        };
-    }
-    let remote = socket.peer_addr().ok().and_then(|address| address.as_socket());
-    Peer {
-        ip: remote.map(|address| address.ip().to_string()).unwrap_or_default(),
-        address: remote.map(|address| address.to_string()).unwrap_or_default(),
-        local_address: local
-            .and_then(|address| address.as_socket())
-            .map(|address| address.to_string())
-            .unwrap_or_default(),
-        descriptor,
-        is_local: remote.is_some_and(|address| address.ip().is_loopback()),
-        tls: false,
+    let unknown = Peer { descriptor: socket.descriptor(), ..Peer::default() };
+    match socket.ends() {
+        Ok(Ends::Unix(path)) => {
+            let address = format!("{}:0", path.display());
+            Peer { local_address: address.clone(), address, is_local: true, ..unknown }
+        }
+        Ok(Ends::Tcp { local, peer }) => Peer {
+            ip: peer.ip().to_string(),
+            address: peer.to_string(),
+            local_address: local.to_string(),
+            is_local: peer.ip().is_loopback(),
+            ..unknown
+        },
+        Err(_) => unknown,
     }
 }
 

@@ -61,8 +61,9 @@ impl Blocked {
 }
 
 pub fn wait(node: &mut Node, client: Handle, awaited: Awaited, timeout: Option<Duration>) {
-    let timer = timeout
-        .map(|timeout| Task::after(node.shared, timeout, move |node| time_out(node, client)));
+    let timer = timeout.map(|timeout| {
+        crate::system::task::after(node.shared, timeout, move |node| time_out(node, client))
+    });
     node.clients[client].wait = Some(Wait { awaited, _task: timer });
 }
 
@@ -92,9 +93,9 @@ pub fn defer(
     client: Handle,
     work: impl Future<Output = Result<(), String>> + 'static,
 ) {
-    let (shared, work) = (node.shared, tokio::task::spawn_local(work));
+    let (shared, work) = (node.shared, slotwise_host::task::spawn_awaitable(work));
     let answer = Task::spawn(async move {
-        let outcome = work.await.unwrap_or_else(|error| Err(format!("ERR {error}")));
+        let outcome = work.await;
         let answer = |reply: &mut Reply| match outcome {
             Ok(()) => reply.ok(),
             Err(error) => reply.error(error),

@@ -30,7 +30,7 @@ pub async fn run(shared: Shared, client: Handle, wire: Rc<RefCell<Wire>>) {
             shared.with(|node| turn(node, client, &mut wire.borrow_mut(), &mut deferred, cx))
         };
         match poll_fn(take_turn).await {
-            Ok(Turn::Again) => tokio::task::yield_now().await,
+            Ok(Turn::Again) => slotwise_host::task::yield_now().await,
             Ok(Turn::Over) => break,
             Err(error) => break debug!("A client's connection failed: {error}"),
         }

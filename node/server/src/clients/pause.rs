@@ -61,7 +61,9 @@ pub fn begin(node: &mut Node, reason: Reason, mut scope: Scope, mut until: Optio
         );
     }
     let timer = until.map(|until| {
-        Task::after(node.shared, until - Instant::now(), move |node| end(node, reason))
+        crate::system::task::after(node.shared, until - Instant::now(), move |node| {
+            end(node, reason)
+        })
     });
     node.pause.set(reason, Some(Hold { scope, until, _timer: timer }));
 }

@@ -1,17 +1,16 @@
 //! A client's socket and its two buffers.
 
 use std::io::{self, ErrorKind, IoSlice};
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll};
 
+use slotwise_host::net::Socket;
 use slotwise_resp::{Reply, Requests};
 use slotwise_tls::{Input, Session};
-use socket2::Socket;
-use tokio::io::unix::AsyncFd;
 
 const KEPT_OUTPUT: usize = 64 * 1024;
 
 pub struct Wire {
-    socket: AsyncFd<Socket>,
+    socket: Socket,
     tls: Option<Box<Session>>,
     pub requests: Requests,
     pub reply: Reply,
@@ -33,14 +32,14 @@ impl Received {
 }
 
 impl Wire {
-    pub fn new(socket: Socket, tls: Option<Session>) -> io::Result<Wire> {
-        Ok(Wire {
-            socket: crate::system::watch(socket)?,
+    pub fn new(socket: Socket, tls: Option<Session>) -> Wire {
+        Wire {
+            socket,
             tls: tls.map(Box::new),
             requests: Requests::default(),
             reply: Reply::taking_loans(),
             sent: 0,
-        })
+        }
     }
 
     /// Records that TLS still holds, which are few, count as one byte.
@@ -60,7 +59,7 @@ impl Wire {
 
     /// Reads once, without asking the event loop.
     pub fn receive(&mut self) -> io::Result<Received> {
-        receive(self.socket.get_ref(), &mut self.tls, &mut self.requests)
+        receive(&self.socket, &mut self.tls, &mut self.requests)
     }
 
     pub fn poll_receive(&mut self, cx: &mut Context) -> Poll<io::Result<Received>> {
@@ -68,24 +67,16 @@ impl Wire {
         if self.tls.as_ref().is_some_and(|tls| tls.has_ended()) {
             return Poll::Ready(Ok(Received { bytes: 0, ended: true, filled_buffer: false }));
         }
-        loop {
-            let mut readiness = ready!(self.socket.poll_read_ready(cx))?;
-            let Ok(received) = readiness
-                .try_io(|socket| receive(socket.get_ref(), &mut self.tls, &mut self.requests))
-            else {
-                continue;
-            };
-            // A short read has emptied the socket, which saves the system call that would say so.
-            if received.as_ref().is_ok_and(|received| !received.filled_buffer) {
-                readiness.clear_ready();
-            }
-            return Poll::Ready(received);
-        }
+        self.socket.poll_receive(cx, || {
+            let received = receive(&self.socket, &mut self.tls, &mut self.requests)?;
+            let filled_buffer = received.filled_buffer;
+            Ok((received, filled_buffer))
+        })
     }
 
     /// Sends what the socket takes now, and returns how much that was.
     pub fn send(&mut self) -> io::Result<usize> {
-        let (socket, parts) = (self.socket.get_ref(), &mut self.reply.parts().map(IoSlice::new));
+        let (socket, parts) = (&self.socket, &mut self.reply.parts().map(IoSlice::new));
         let mut parts = &mut parts[..];
         IoSlice::advance_slices(&mut parts, self.sent);
         let sent = match &mut self.tls {
@@ -112,15 +103,16 @@ impl Wire {
                     }
                     break;
                 }
-                let Poll::Ready(readiness) = self.socket.poll_write_ready(cx) else { break };
-                readiness?.clear_ready();
+                if self.socket.poll_room(cx)?.is_pending() {
+                    break;
+                }
             }
         }
         Ok(total)
     }
 
     pub fn poll_readable(&self, cx: &mut Context) -> bool {
-        self.socket.poll_read_ready(cx).is_ready()
+        self.socket.poll_readable(cx)
     }
 
     /// Gives back the room that a large request or reply once needed.
@@ -133,7 +125,7 @@ impl Wire {
 impl Drop for Wire {
     fn drop(&mut self) {
         if let Some(tls) = &mut self.tls {
-            tls.close(self.socket.get_ref());
+            tls.close(&self.socket);
         }
     }
 }
@@ -149,18 +141,14 @@ fn receive(
         return Ok(Received { bytes, ended: tls.has_ended(), filled_buffer });
     }
     let room = buffer.spare_capacity_mut();
-    let (bytes, room) = (socket.recv(room)?, room.len());
-    // SAFETY: the kernel has written that many bytes at the start of the spare capacity.
+    let (bytes, room) = (socket.receive(room)?, room.len());
+    // SAFETY: the socket has written that many bytes at the start of the spare capacity.
     unsafe { buffer.set_len(buffer.len() + bytes) };
     Ok(Received { bytes, ended: bytes == 0, filled_buffer: bytes == room })
 }
 
 fn send(socket: &Socket, parts: &[IoSlice]) -> io::Result<usize> {
-    let outcome = match parts {
-        [only, rest @ ..] if rest.iter().all(|part| part.is_empty()) => socket.send(only),
-        _ => socket.send_vectored(parts),
-    };
-    match outcome {
+    match socket.send(parts) {
         Err(error) if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) => {
             Ok(0)
         }

@@ -1,9 +1,9 @@
 //! MIGRATE. As in Redis it holds the data thread, so that a key is never seen in two places or none.
 
-use std::io::{self, BufRead, BufReader, ErrorKind, Write};
-use std::net::{TcpStream, ToSocketAddrs};
+use std::io::{self, BufRead, BufReader, Write};
 
 use slotwise_commands::codec;
+use slotwise_host::net::BlockingSocket;
 use slotwise_resp::encode_command;
 use slotwise_tls::{BlockingStream, Tls};
 
@@ -33,27 +33,12 @@ impl Migrations {
         timeout: Duration,
         tls: Option<&Tls>,
     ) -> io::Result<BlockingStream> {
-        let is_open = |stream: &TcpStream| {
-            let quiet = stream
-                .set_nonblocking(true)
-                .and_then(|()| stream.peek(&mut [0]))
-                .is_err_and(|error| error.kind() == ErrorKind::WouldBlock);
-            quiet && stream.set_nonblocking(false).is_ok()
-        };
-        let tune = |socket: &TcpStream| {
-            socket.set_nodelay(true)?;
-            socket.set_read_timeout(Some(timeout))?;
-            socket.set_write_timeout(Some(timeout))
-        };
-        if let Some((stream, _)) = self.0.remove(target).filter(|(kept, _)| is_open(kept.socket()))
+        if let Some((mut stream, _)) = self.0.remove(target)
+            && stream.socket().is_idle()
         {
-            return tune(stream.socket()).map(|()| stream);
+            return stream.socket().set_timeout(timeout).map(|()| stream);
         }
-        let socket = target
-            .to_socket_addrs()?
-            .find_map(|address| TcpStream::connect_timeout(&address, timeout).ok())
-            .ok_or(ErrorKind::NotConnected)?;
-        tune(&socket)?;
+        let socket = BlockingSocket::connect(&target.0, target.1, timeout)?;
         BlockingStream::open(socket, tls)
     }
 }

@@ -66,7 +66,7 @@ pub fn loaded(node: &mut Node) {
     let database = &node.store.keyspace[0];
     cluster.bus.loaded(!database.is_empty() || !database.hidden().is_empty());
     refresh(node, None);
-    tokio::task::spawn_local(async move {
+    slotwise_host::task::spawn(async move {
         let next = |node: &mut Node, cx: &mut std::task::Context| {
             node.cluster.as_mut().map_or(Poll::Ready(None), |cluster| cluster.effects.poll_recv(cx))
         };

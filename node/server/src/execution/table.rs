@@ -85,6 +85,17 @@ impl Table {
         Ok(table)
     }
 
+    /// A table lives as long as the process, so nodes that rename the same commands share one.
+    pub fn lasting(renames: &[(String, String)]) -> Result<&'static Table, String> {
+        type Tables = std::collections::BTreeMap<Vec<(String, String)>, &'static Table>;
+        static TABLES: std::sync::Mutex<Tables> = std::sync::Mutex::new(Tables::new());
+        let mut tables = TABLES.lock().expect("building a table does not panic");
+        if !tables.contains_key(renames) {
+            tables.insert(renames.into(), Box::leak(Box::new(Table::new(renames)?)));
+        }
+        Ok(tables[renames])
+    }
+
     fn add(&mut self, spec: Spec, run: Run) {
         if let Some((parent, _)) = spec.name.split_once('|') {
             if !self.by_name.contains_key(parent.as_bytes()) {

@@ -48,7 +48,7 @@ pub fn tick(node: &mut Node) {
 async fn pass(shared: Shared) {
     let (mut repacker, used_before) = (Repacker::default(), allocator::used());
     while shared.with(|node| slice(node, &mut repacker)) {
-        tokio::time::sleep(PAUSE).await;
+        slotwise_host::time::sleep(PAUSE).await;
     }
     let freed = used_before.saturating_sub(allocator::used());
     shared.with(|node| node.memory.defrag.end_pass(allocator::wasted(), freed));

@@ -68,11 +68,12 @@ fn evict(node: &mut Node) -> bool {
 
 pub fn follow_up(node: &mut Node) {
     if node.memory.follow_up.is_none() {
-        node.memory.follow_up = Some(Task::after(node.shared, Duration::from_millis(1), |node| {
-            node.memory.follow_up = None;
-            node.store.set_time(clock::unix_millis());
-            free_some(node);
-        }));
+        node.memory.follow_up =
+            Some(crate::system::task::after(node.shared, Duration::from_millis(1), |node| {
+                node.memory.follow_up = None;
+                node.store.set_time(clock::unix_millis());
+                free_some(node);
+            }));
     }
 }
 

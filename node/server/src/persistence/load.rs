@@ -1,10 +1,11 @@
 //! Chooses the files that the node starts from, and loads them.
 
-use std::fs::File;
 use std::io::{self, BufReader, Read};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use slotwise_host::disk::{Reader, disk};
 
 use super::dataset::{Loader, install};
 use super::{aof, replay, save_now};
@@ -12,7 +13,7 @@ use crate::admin::Fields;
 use crate::execution::settle;
 use crate::prelude::*;
 use crate::replication::Origin;
-use crate::system::{clock, task};
+use crate::system::clock;
 
 const LOG_EVERY: Duration = Duration::from_secs(2);
 
@@ -59,7 +60,7 @@ impl Loading {
     }
 }
 
-struct Counted(File, Arc<AtomicU64>);
+struct Counted(Reader, Arc<AtomicU64>);
 
 impl Read for Counted {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
@@ -72,8 +73,11 @@ pub async fn load_snapshot(shared: Shared, path: PathBuf) -> Result<(Option<Orig
     let (loader, done) = shared.with(|node| {
         (Loader::of(node), Arc::clone(&node.persistence.loading.get_or_insert_default().done))
     });
-    let reading = task::on_thread("load", move || {
-        loader.read(BufReader::with_capacity(256 * 1024, Counted(File::open(path)?, done)))
+    let reading = slotwise_host::thread::run("load", move || {
+        loader.read(BufReader::with_capacity(
+            256 * 1024,
+            Counted(Reader::new(disk().open_to_read(&path)?, 0), done),
+        ))
     });
     let mut dataset = reading.await.map_err(|error| error.to_string())?;
     let found = (dataset.origin.take(), dataset.bytes);
@@ -85,8 +89,7 @@ async fn load_files(
     files: &[PathBuf],
     as_aof: bool,
 ) -> Result<Option<Origin>, String> {
-    let total =
-        files.iter().filter_map(|file| file.metadata().ok()).map(|metadata| metadata.len()).sum();
+    let total = files.iter().filter_map(|file| disk().size(file).ok()).sum();
     shared.with(|node| node.persistence.loading = Some(Loading { total, ..Loading::default() }));
     let (started, mut origin) = (Instant::now(), None);
     for (index, file) in files.iter().enumerate() {
@@ -109,9 +112,8 @@ async fn load_files(
 
 pub async fn load_at_start(shared: Shared) -> Result<Option<Origin>, String> {
     let settings = shared.with(|node| Arc::clone(&node.settings));
-    let existing = |name: &str| {
-        Some(Path::new(&settings.dir).join(name)).filter(|path| path.try_exists().unwrap_or(true))
-    };
+    let existing =
+        |name: &str| Some(Path::new(&settings.dir).join(name)).filter(|path| disk().may_have(path));
     let unusable = |error: io::Error| format!("cannot use the AOF: {error}");
     let folder =
         settings.appendonly.then(|| aof::folder(&settings)).transpose().map_err(unusable)?;

@@ -1,10 +1,10 @@
 //! Loads one file of an AOF: a snapshot, commands, or the one after the other.
 
-use std::fs::File;
-use std::io::{self, Read, Seek, SeekFrom};
+use std::io::{self, Read};
 use std::path::Path;
 use std::sync::atomic::Ordering::Relaxed;
 
+use slotwise_host::disk::{Reader, disk};
 use slotwise_resp::{Limits, Request, Requests};
 
 use super::load::load_snapshot;
@@ -23,13 +23,15 @@ struct Position {
 
 /// Returns the place in replication that a clean shutdown noted at the end of the file.
 pub async fn replay(shared: Shared, path: &Path, is_last: bool) -> Result<Option<Origin>, String> {
-    let (mut file, mut magic) = (File::open(path).map_err(|error| error.to_string())?, [0; 5]);
-    let has_snapshot = file.read_exact(&mut magic).is_ok() && matches!(&magic, b"REDIS" | b"VALKE");
+    let (file, mut magic) = (disk().open_to_read(path).map_err(|error| error.to_string())?, [0; 5]);
+    let from = |offset| Reader::new(file.clone(), offset);
+    let has_snapshot =
+        from(0).read_exact(&mut magic).is_ok() && matches!(&magic, b"REDIS" | b"VALKE");
     let start = if has_snapshot { load_snapshot(shared, path.into()).await?.1 } else { 0 };
     let source = shared
         .with(|node| node.clients.add(Role::Source, Peer::default(), node.acl.default_user()));
     let mut position = Position { read: start, whole: start, origin: None };
-    let applied = apply_all(shared, source, &mut file, &mut position).await;
+    let applied = apply_all(shared, source, from(start), &mut position).await;
     let (table, may_cut) = shared.with(|node| {
         clients::remove(node, source);
         (node.table, node.settings.aof_load_truncated)
@@ -41,9 +43,7 @@ pub async fn replay(shared: Shared, path: &Path, is_last: bool) -> Result<Option
         )
     };
     let mut tail = Vec::new();
-    file.seek(SeekFrom::Start(position.whole))
-        .and_then(|_| (&file).take(1 << 30).read_to_end(&mut tail))
-        .map_err(|error| error.to_string())?;
+    from(position.whole).take(1 << 30).read_to_end(&mut tail).map_err(|error| error.to_string())?;
     // A power cut can leave the end of a file allocated, but never written.
     let unparsed = tail.get((position.read - position.whole) as usize..).unwrap_or_default();
     if unparsed.is_empty() || unparsed.iter().any(|&byte| byte != 0) {
@@ -67,30 +67,28 @@ pub async fn replay(shared: Shared, path: &Path, is_last: bool) -> Result<Option
             path.display()
         ),
     }
-    let cut = File::options()
-        .write(true)
-        .open(path)
-        .and_then(|file| file.set_len(position.whole).and_then(|()| file.sync_all()));
+    let cut = disk()
+        .open_to_append(path)
+        .and_then(|file| file.cut_at(position.whole).and_then(|()| file.sync()));
     cut.map(|()| None).map_err(|error| error.to_string())
 }
 
 async fn apply_all(
     shared: Shared,
     source: Handle,
-    file: &mut File,
+    mut file: Reader,
     position: &mut Position,
 ) -> Result<(), String> {
     let (mut requests, unreadable) = (Requests::default(), |error: io::Error| error.to_string());
-    file.seek(SeekFrom::Start(position.read)).map_err(unreadable)?;
     while let bytes @ 1.. =
-        file.take(256 * 1024).read_to_end(requests.buffer_mut()).map_err(unreadable)?
+        (&mut file).take(256 * 1024).read_to_end(requests.buffer_mut()).map_err(unreadable)?
     {
         while shared.with(|node| {
             execution::apply(node, source, &mut requests, |node, request| {
                 advance(node, source, request, position)
             })
         })? {
-            tokio::task::yield_now().await;
+            slotwise_host::task::yield_now().await;
         }
         shared.with(|node| {
             node.persistence
@@ -98,7 +96,7 @@ async fn apply_all(
                 .iter()
                 .for_each(|loading| _ = loading.done.fetch_add(bytes as u64, Relaxed))
         });
-        tokio::task::yield_now().await;
+        slotwise_host::task::yield_now().await;
     }
     Ok(())
 }

@@ -1,10 +1,8 @@
 //! Saves snapshots to `dbfilename`: on request, at save points and at shutdown.
 
 use std::path::Path;
-use std::sync::Arc;
 
-use slotwise_storage::{Draft, RealDisk};
-use tokio::task::JoinHandle;
+use slotwise_storage::Draft;
 
 use super::snapshot;
 use crate::admin::Fields;
@@ -63,7 +61,7 @@ impl Saver {
 }
 
 /// Returns None if a save cannot start now.
-fn start(node: &mut Node) -> Option<JoinHandle<Result<(), String>>> {
+fn start(node: &mut Node) -> Option<impl Future<Output = Result<(), String>> + use<>> {
     if node.persistence.saver.running {
         return None;
     }
@@ -74,11 +72,11 @@ fn start(node: &mut Node) -> Option<JoinHandle<Result<(), String>>> {
     );
     let name = path.display().to_string();
     let saving = snapshot::start(node, move |snapshot| {
-        snapshot.write_to(Draft::create(Arc::new(RealDisk), &path)?)?.publish(&path)
+        snapshot.write_to(Draft::create(slotwise_host::disk::disk(), &path)?)?.publish(&path)
     })?;
     let saver = &mut node.persistence.saver;
     (saver.running, saver.scheduled, saver.last_start) = (true, false, Instant::now());
-    Some(tokio::task::spawn_local(async move {
+    Some(slotwise_host::task::spawn_awaitable(async move {
         let outcome = saving.await.map_err(|error| format!("cannot write {name}: {error}"));
         shared.with(|node| {
             let saver = &mut node.persistence.saver;
@@ -101,8 +99,8 @@ fn start(node: &mut Node) -> Option<JoinHandle<Result<(), String>>> {
 pub async fn save_now(shared: Shared) -> Result<(), String> {
     loop {
         match shared.with(start) {
-            Some(saving) => return saving.await.map_err(|error| error.to_string())?,
-            None => tokio::time::sleep(Duration::from_millis(5)).await,
+            Some(saving) => return saving.await,
+            None => slotwise_host::time::sleep(Duration::from_millis(5)).await,
         }
     }
 }

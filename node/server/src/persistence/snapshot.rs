@@ -13,7 +13,6 @@ use tokio::sync::mpsc;
 use crate::cluster::moves::HIDDEN_SLOTS;
 use crate::node::{REDIS_VERSION, VERSION};
 use crate::prelude::*;
-use crate::system::{limits, task};
 
 /// The bytes that the data thread copies between two turns of its clients.
 pub const STEP: usize = 256 * 1024;
@@ -40,7 +39,7 @@ pub fn start<T: Send + 'static, C: FnOnce(Snapshot) -> io::Result<T> + Send + 's
     let cursor = node.store.keyspace.open_snapshot(&SlotSet::full())?;
     let (sender, batches) = mpsc::channel(4);
     node.persistence.open_snapshots += 1;
-    tokio::task::spawn_local(pump(node.shared, cursor, sender));
+    slotwise_host::task::spawn(pump(node.shared, cursor, sender));
 
     let libraries = node.scripting.library_sources();
     let is_plain = libraries.is_empty()
@@ -57,8 +56,8 @@ pub fn start<T: Send + 'static, C: FnOnce(Snapshot) -> io::Result<T> + Send + 's
     let options =
         rdb::Options { version, compress: settings.rdbcompression, checksum: settings.rdbchecksum };
     let snapshot = Snapshot { options, fields, libraries, usage: kept_usage(node), batches };
-    Some(task::on_thread("snapshot", move || {
-        limits::lower_this_threads_priority();
+    Some(slotwise_host::thread::run("snapshot", move || {
+        slotwise_host::thread::lower_priority();
         consume(snapshot)
     }))
 }
@@ -84,7 +83,7 @@ pub fn key_info(entry: &Entry, usage: Option<Usage>) -> KeyInfo {
 /// Winds up a cursor that nobody wants any more.
 pub fn abandon(shared: Shared, cursor: Cursor) {
     shared.with(|node| node.persistence.open_snapshots += 1);
-    tokio::task::spawn_local(pump(shared, cursor, mpsc::channel(1).0));
+    slotwise_host::task::spawn(pump(shared, cursor, mpsc::channel(1).0));
 }
 
 async fn pump(shared: Shared, cursor: Cursor, sender: mpsc::Sender<(Batch, bool)>) {
@@ -104,7 +103,7 @@ async fn pump(shared: Shared, cursor: Cursor, sender: mpsc::Sender<(Batch, bool)
                 .for_each(|(room, batch)| room.send((batch, next.is_none())));
             next
         });
-        tokio::task::yield_now().await;
+        slotwise_host::task::yield_now().await;
     }
     shared.with(|node| node.persistence.open_snapshots -= 1);
 }
@@ -115,9 +114,7 @@ impl Snapshot {
         self.fields.iter().try_for_each(|(name, value)| writer.aux(name, value))?;
         self.libraries.iter().try_for_each(|code| writer.function(code))?;
         loop {
-            let (batch, is_last) = self
-                .batches
-                .blocking_recv()
+            let (batch, is_last) = slotwise_host::thread::wait(self.batches.recv())
                 .ok_or(io::Error::other("the snapshot was cut short"))?;
             for (database, entry) in batch.entries() {
                 if selected.replace(database) != Some(database) {

@@ -19,7 +19,7 @@ pub async fn within<T>(
     timeout: Duration,
     work: impl Future<Output = io::Result<T>>,
 ) -> io::Result<T> {
-    tokio::time::timeout(timeout, work).await.map_err(|_| silent())?
+    slotwise_host::time::timeout(timeout, work).await.ok_or_else(silent)?
 }
 
 impl Link {

@@ -61,7 +61,7 @@ pub fn command(node: &mut Node, _: Handle, args: Args, reply: &mut Reply) -> Out
     pause::begin(node, Reason::Failover, Scope::Writes, None);
     let shared = node.shared;
     node.replication.failover = Some(Failover::WaitingForSync(Task::spawn(async move {
-        let _ = tokio::time::timeout(
+        let _ = slotwise_host::time::timeout(
             timeout.unwrap_or(Duration::MAX),
             until(shared, |node| caught_up(node, target.as_ref()).is_some()),
         )

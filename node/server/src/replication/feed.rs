@@ -3,7 +3,7 @@
 //! One of our own replicas gets the stream during the snapshot, in frames of a tag and a length,
 //! so that nothing piles up here however long the snapshot takes.
 
-use std::io::{self, Seek, Write};
+use std::io::{self, Write};
 use std::task::{Context, Poll, Waker};
 
 use tokio::sync::mpsc;
@@ -150,7 +150,8 @@ struct Chunks(mpsc::Sender<Vec<u8>>);
 
 impl Chunks {
     fn send(&self, chunk: &[u8]) -> io::Result<()> {
-        self.0.blocking_send(chunk.to_vec()).or(Err(io::ErrorKind::BrokenPipe.into()))
+        slotwise_host::thread::wait(self.0.send(chunk.to_vec()))
+            .or(Err(io::ErrorKind::BrokenPipe.into()))
     }
 
     fn transmit(mut self, snapshot: Snapshot, handshake: &Handshake) -> io::Result<()> {
@@ -162,10 +163,13 @@ impl Chunks {
             snapshot.write_to(&mut self)?.send(mark.as_bytes())?;
         } else {
             // This replica must be told the length first.
-            let mut file = snapshot.write_to(system::scratch_file()?)?;
-            self.send(format!("${}\r\n", file.stream_position()?).as_bytes())?;
-            file.rewind()?;
-            io::copy(&mut file, &mut self)?;
+            let file = system::scratch_file()?;
+            snapshot.write_to(&*file)?;
+            self.send(format!("${}\r\n", file.size()?).as_bytes())?;
+            io::copy(
+                &mut io::BufReader::with_capacity(CHUNK, slotwise_host::disk::Reader::new(file, 0)),
+                &mut self,
+            )?;
         }
         self.send(b"")
     }
@@ -206,8 +210,10 @@ fn start_transfer(node: &mut Node, index: usize, announces: bool, out: &mut Repl
     let (offset, replica) = (node.replication.offset(), &mut node.replication.replicas[index]);
     let name = replica.name();
     info!("Starting a full sync of the replica {name}");
-    tokio::task::spawn_local(async move {
-        sending.await.inspect_err(|error| warn!("The full sync of {name} has stopped: {error}"))
+    slotwise_host::task::spawn(async move {
+        if let Err(error) = sending.await {
+            warn!("The full sync of {name} has stopped: {error}");
+        }
     });
     if announces {
         out.simple(format!("FULLRESYNC {} {offset}", node.replication.id));

@@ -1,10 +1,10 @@
 //! Receives a snapshot. It is loaded beside the old data, which serves until the new is whole.
 
-use std::fs::File;
-use std::io::{self, BufRead, ErrorKind, Read, Write};
-use std::os::unix::fs::FileExt;
+use std::io::{self, BufRead, ErrorKind, Read};
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use slotwise_host::disk::{File, Reader};
 use slotwise_resp::Requests;
 use tokio::io::AsyncReadExt;
 use tokio::sync::mpsc;
@@ -15,7 +15,7 @@ use super::{Copy, Origin};
 use crate::persistence::dataset::{Dataset, Loader, install};
 use crate::persistence::{self, Loading};
 use crate::prelude::*;
-use crate::system::{self, task};
+use crate::system;
 use crate::{cluster, execution, memory};
 
 const MARK_LENGTH: usize = 40;
@@ -25,7 +25,7 @@ const SPOOL_STEP: u64 = 128 * 1024;
 /// The part of the stream that came during the snapshot. It waits on disk, in a file with no name.
 #[derive(Default)]
 pub struct Spool {
-    file: Option<File>,
+    file: Option<Arc<dyn File>>,
     read: u64,
     written: u64,
 }
@@ -37,7 +37,7 @@ impl Spool {
             none => none.insert(system::scratch_file()?),
         };
         self.written += bytes.len() as u64;
-        file.write_all(bytes)
+        file.append_all(bytes)
     }
 
     /// Moves a portion into `requests`, and returns whether there was any. Meanwhile it takes half
@@ -45,7 +45,7 @@ impl Spool {
     pub async fn refill(&mut self, link: &mut Link, requests: &mut Requests) -> io::Result<bool> {
         let Some(file) = &self.file else { return Ok(false) };
         let mut portion = vec![0; SPOOL_STEP.min(self.written - self.read) as usize];
-        file.read_exact_at(&mut portion, self.read)?;
+        Reader::new(Arc::clone(file), self.read).read_exact(&mut portion)?;
         requests.buffer_mut().extend_from_slice(&portion);
         self.read += portion.len() as u64;
         if self.read == self.written {
@@ -72,7 +72,7 @@ struct Incoming {
 impl BufRead for Incoming {
     fn fill_buf(&mut self) -> io::Result<&[u8]> {
         while self.current.fill_buf()?.is_empty() {
-            match self.frames.blocking_recv() {
+            match slotwise_host::thread::wait(self.frames.recv()) {
                 Some((STREAM_FRAME, bytes)) => self.spool.append(&bytes)?,
                 Some((_, bytes)) => self.current = io::Cursor::new(bytes),
                 None => break,
@@ -145,8 +145,8 @@ pub async fn receive(shared: Shared, link: &mut Link, origin: Origin) -> io::Res
     let mut framing = Framing::parse(&header)
         .ok_or_else(|| io::Error::other(format!("it sent {header} instead of a snapshot")))?;
     let ((sender, frames), loader) = (mpsc::channel(16), shared.with(|node| Loader::of(node)));
-    let loading = task::on_thread("load", move || {
-        system::limits::lower_this_threads_priority();
+    let loading = slotwise_host::thread::run("load", move || {
+        slotwise_host::thread::lower_priority();
         let mut incoming =
             Incoming { frames, current: io::Cursor::default(), spool: Spool::default() };
         let dataset = loader.read(&mut incoming)?;

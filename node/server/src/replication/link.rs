@@ -3,8 +3,7 @@
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
 
-use socket2::SockRef;
-use tokio::net::TcpStream;
+use slotwise_host::net::Socket;
 
 use super::command::{CAN_INTERLEAVE, IDENTITY_PREFIX};
 use super::connection::{Link, within};
@@ -36,7 +35,7 @@ pub async fn run(shared: Shared, host: String, port: u16) {
         } else {
             LAST_RETRY.min(delay * 2)
         };
-        tokio::time::sleep(delay).await;
+        slotwise_host::time::sleep(delay).await;
     }
 }
 
@@ -94,7 +93,7 @@ async fn replicate(shared: Shared, host: &str, port: u16) -> io::Result<std::con
     let source = shared.with(|node| {
         let source = node.clients.add(
             Role::Source,
-            admission::describe(&SockRef::from(link.stream.get_ref().socket())),
+            admission::describe(link.stream.get_ref().socket()),
             node.acl.default_user(),
         );
         node.clients[source].database = node.replication.database;
@@ -107,8 +106,8 @@ async fn replicate(shared: Shared, host: &str, port: u16) -> io::Result<std::con
 async fn introduce(shared: Shared, host: &str, port: u16) -> io::Result<Link> {
     let settings = shared.with(|node| Arc::clone(&node.settings));
     let timeout = Duration::from_secs(settings.repl_timeout);
-    let stream = within(timeout, TcpStream::connect((host, port))).await?;
-    admission::tune(&SockRef::from(&stream), settings.tcp_keepalive);
+    let stream = within(timeout, Socket::connect(host, port, None)).await?;
+    stream.keep_alive(settings.tcp_keepalive);
     let tls = settings.tls_replication.then(|| shared.with(|node| node.tls.clone()));
     let stream = within(timeout, slotwise_tls::Stream::open(stream, tls.as_ref())).await?;
     let mut link = Link::new(stream, timeout);

@@ -50,7 +50,7 @@ impl Stream {
             })
             .unwrap_or_default();
         let (mut checks, mut acked) =
-            (tokio::time::interval(Duration::from_millis(100)), Instant::now());
+            (slotwise_host::time::Ticker::new(Duration::from_millis(100)), Instant::now());
         ack_wanted.notify_one();
         loop {
             let congested = self
@@ -63,8 +63,8 @@ impl Stream {
                 biased;
                 () = ack_wanted.notified() => true,
                 _ = checks.tick() => self.check().map(|()| acked.elapsed() >= ACK_EVERY)?,
-                () = tokio::time::sleep(Duration::from_millis(1)), if congested => false,
-                () = tokio::task::yield_now(), if busy && !congested => false,
+                () = slotwise_host::time::sleep(Duration::from_millis(1)), if congested => false,
+                () = slotwise_host::task::yield_now(), if busy && !congested => false,
                 read = self.link.read_into(&mut self.requests), if !busy => read.map(|bytes| self.heard(bytes)).map(|()| false)?,
             };
             if wants_ack {

@@ -31,7 +31,8 @@ pub fn claim_data_thread() {
 /// The bytes in use, rounded up as the allocator rounds them. Only the data thread can ask.
 #[inline]
 pub fn used() -> usize {
-    (DATA_THREAD.get().unwrap_or(0) + OTHER_THREADS.load(Relaxed)).max(0) as usize
+    let counted = || (DATA_THREAD.get().unwrap_or(0) + OTHER_THREADS.load(Relaxed)).max(0) as usize;
+    slotwise_host::process::simulated_memory().unwrap_or_else(counted)
 }
 
 /// The free bytes in pages that hold something, and so cannot be given back.

@@ -26,12 +26,3 @@ pub fn raise(settings: &mut Settings) {
         settings.maxclients = room;
     }
 }
-
-/// Lets the data thread go first wherever the two compete for a core.
-pub fn lower_this_threads_priority() {
-    #[cfg(target_os = "linux")]
-    // SAFETY: the call takes no pointer. On Linux it affects the calling thread alone.
-    unsafe {
-        libc::setpriority(libc::PRIO_PROCESS, 0, 10);
-    }
-}

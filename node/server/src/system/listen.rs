@@ -1,13 +1,10 @@
 //! The sockets on which clients arrive.
 
 use std::io::{self, ErrorKind};
-use std::os::unix::fs::{FileTypeExt, PermissionsExt};
-use std::os::unix::net::UnixListener;
 use std::rc::Rc;
 
+use slotwise_host::net::{self, Bound, bind_all, bind_unix};
 use slotwise_settings::Settings;
-use socket2::Socket;
-use tokio::io::unix::AsyncFd;
 
 use crate::clients::admission;
 use crate::prelude::*;
@@ -16,7 +13,7 @@ use crate::prelude::*;
 pub struct Listeners(Vec<Rc<Listener>>);
 
 struct Listener {
-    socket: AsyncFd<Socket>,
+    socket: net::Listener,
     tls: bool,
 }
 
@@ -27,11 +24,11 @@ pub fn main_port(settings: &Settings) -> u16 {
 
 impl Listeners {
     pub fn start(shared: Shared, settings: &Settings) -> io::Result<Listeners> {
-        let mut sockets: Vec<(Socket, bool)> = Vec::new();
+        let mut sockets: Vec<(Bound, bool)> = Vec::new();
         for (port, tls) in [(settings.port, false), (settings.tls_port, true)] {
             if port != 0 {
-                let bound = slotwise_bus::bind_all(&settings.bind, port, settings.tcp_backlog)?;
-                sockets.extend(bound.into_iter().map(|socket| (socket.into(), tls)));
+                let bound = bind_all(&settings.bind, port, settings.tcp_backlog)?;
+                sockets.extend(bound.into_iter().map(|socket| (socket, tls)));
             }
         }
         if !settings.unixsocket.is_empty() {
@@ -39,7 +36,7 @@ impl Listeners {
                 io::Error::other(format!("cannot listen on {}: {error}", settings.unixsocket))
             };
             let socket = bind_unix(&settings.unixsocket, settings.unixsocketperm).map_err(named)?;
-            sockets.push((socket.into(), false));
+            sockets.push((socket, false));
         }
         if sockets.is_empty() {
             return Err(io::Error::other(
@@ -48,43 +45,32 @@ impl Listeners {
         }
         let listeners = sockets
             .into_iter()
-            .map(|(socket, tls)| Ok(Rc::new(Listener { socket: super::watch(socket)?, tls })))
+            .map(|(socket, tls)| Ok(Rc::new(Listener { socket: socket.watch()?, tls })))
             .collect::<io::Result<Vec<_>>>()?;
-        listeners.iter().for_each(|listener| {
-            drop(tokio::task::spawn_local(accept(shared, Rc::clone(listener))))
-        });
+        listeners
+            .iter()
+            .for_each(|listener| slotwise_host::task::spawn(accept(shared, Rc::clone(listener))));
         Ok(Listeners(listeners))
     }
 
     /// For while a script holds the event loop.
     pub fn accept_waiting(&self, node: &mut Node) {
         for listener in &self.0 {
-            while let Ok((socket, _)) = listener.socket.get_ref().accept() {
+            while let Some(socket) = listener.socket.accept_waiting() {
                 admission::admit(node, socket, listener.tls);
             }
         }
     }
 }
 
-fn bind_unix(path: &str, permissions: u32) -> io::Result<UnixListener> {
-    if std::fs::metadata(path).is_ok_and(|left_over| left_over.file_type().is_socket()) {
-        std::fs::remove_file(path)?;
-    }
-    let listener = UnixListener::bind(path)?;
-    if permissions != 0 {
-        std::fs::set_permissions(path, PermissionsExt::from_mode(permissions))?;
-    }
-    Ok(listener)
-}
-
 async fn accept(shared: Shared, listener: Rc<Listener>) {
     loop {
-        match listener.socket.async_io(tokio::io::Interest::READABLE, Socket::accept).await {
-            Ok((socket, _)) => shared.with(|node| admission::admit(node, socket, listener.tls)),
+        match listener.socket.accept().await {
+            Ok(socket) => shared.with(|node| admission::admit(node, socket, listener.tls)),
             Err(error) if error.kind() == ErrorKind::ConnectionAborted => {}
             Err(error) => {
                 warn!("Cannot accept a client: {error}");
-                tokio::time::sleep(Duration::from_millis(100)).await;
+                slotwise_host::time::sleep(Duration::from_millis(100)).await;
             }
         }
     }

@@ -9,7 +9,9 @@ use tracing_subscriber::fmt::writer::BoxMakeWriter;
 use tracing_subscriber::prelude::*;
 use tracing_subscriber::{Registry, fmt, reload};
 
-pub struct Log(reload::Handle<LevelFilter, Registry>);
+/// The default leaves the log to whoever runs the node.
+#[derive(Default)]
+pub struct Log(Option<reload::Handle<LevelFilter, Registry>>);
 
 impl Log {
     pub fn start(settings: &Settings) -> Result<Log, String> {
@@ -37,11 +39,13 @@ impl Log {
         };
         let (level, handle) = reload::Layer::new(filter(settings.loglevel));
         tracing_subscriber::registry().with(level).with(lines).init();
-        Ok(Log(handle))
+        Ok(Log(Some(handle)))
     }
 
     pub fn set_level(&self, level: LogLevel) {
-        self.0.reload(filter(level)).expect("the subscriber is global");
+        if let Some(handle) = &self.0 {
+            handle.reload(filter(level)).expect("the subscriber is global");
+        }
     }
 }
 

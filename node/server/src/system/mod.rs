@@ -1,7 +1,6 @@
 //! The process and the machine around the node.
 
 pub mod allocator;
-pub mod clock;
 pub mod limits;
 pub mod listen;
 pub mod log;
@@ -9,10 +8,17 @@ pub mod probes;
 pub mod task;
 pub mod usage;
 
+use std::io;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use slotwise_host::disk::{File, disk};
+pub use slotwise_host::time as clock;
+
 /// Unguessable hexadecimal digits, for ids and passwords.
 pub fn random_hex(digits: usize) -> String {
     let mut bytes = vec![0; digits.div_ceil(2)];
-    getrandom::fill(&mut bytes).expect("the system gives random numbers");
+    slotwise_host::process::fill_random(&mut bytes);
     hex(&bytes)[..digits].into()
 }
 
@@ -21,17 +27,8 @@ pub fn hex(bytes: &[u8]) -> String {
 }
 
 /// A file in the node's folder that has no name, and so is gone when it is closed.
-pub fn scratch_file() -> std::io::Result<std::fs::File> {
-    let name = format!("temp-{}", random_hex(16));
-    let file = std::fs::File::create_new(&name)?;
-    std::fs::remove_file(name).map(|()| file)
-}
-
-/// Has the event loop watch a socket.
-pub fn watch(
-    socket: socket2::Socket,
-) -> std::io::Result<tokio::io::unix::AsyncFd<socket2::Socket>> {
-    socket.set_nonblocking(true)?;
-    // SAFETY: a `Socket` owns its descriptor, which stays open and the same until it is dropped.
-    Ok(unsafe { tokio::io::unix::AsyncFd::register(socket) }?)
+pub fn scratch_file() -> io::Result<Arc<dyn File>> {
+    let (disk, name) = (disk(), PathBuf::from(format!("temp-{}", random_hex(16))));
+    let file = disk.create(&name, &name)?;
+    disk.remove(&name).map(|()| file)
 }

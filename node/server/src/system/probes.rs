@@ -2,11 +2,12 @@
 
 use std::io;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
+use slotwise_host::net::{Bound, Socket, bind_all};
+use slotwise_host::{Instant, task, thread, time};
 use slotwise_settings::Settings;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
-use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::oneshot;
 
 use crate::admin::metrics;
@@ -44,8 +45,8 @@ impl Health {
         let (asker, page) = oneshot::channel();
         self.state().askers.retain(|earlier| !earlier.is_closed());
         self.state().askers.push(asker);
-        let page = tokio::time::timeout(METRICS_TIMEOUT, page).await;
-        page.ok().and_then(Result::ok).unwrap_or_else(|| metrics::SILENT.into())
+        let page = time::timeout(METRICS_TIMEOUT, page).await;
+        page.and_then(Result::ok).unwrap_or_else(|| metrics::SILENT.into())
     }
 
     async fn answer(&self, path: &str) -> (&'static str, String) {
@@ -67,32 +68,33 @@ pub fn start(settings: &Settings) -> io::Result<Arc<Health>> {
     let state = State { reported: Instant::now(), unready: Some("starting"), askers: Vec::new() };
     let health = Arc::new(Health(Mutex::new(state)));
     if settings.http_port != 0 {
-        let listeners = slotwise_bus::bind_all(&settings.bind, settings.http_port, 128)?;
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-        listeners
-            .into_iter()
-            .for_each(|listener| drop(runtime.spawn(accept(listener, Arc::clone(&health)))));
-        std::thread::Builder::new()
-            .name("probes".into())
-            .spawn(move || runtime.block_on(std::future::pending::<()>()))?;
+        let (listeners, health) =
+            (bind_all(&settings.bind, settings.http_port, 128)?, health.clone());
+        thread::start("probes", move || {
+            let ended = task::event_loop(async {
+                listeners.into_iter().for_each(|bound| task::spawn(accept(bound, health.clone())));
+                std::future::pending::<()>().await
+            });
+            ended.expect("the probes get an event loop");
+        })?;
     }
     Ok(health)
 }
 
-async fn accept(listener: std::net::TcpListener, health: Arc<Health>) -> io::Result<()> {
-    let listener = TcpListener::from_std(listener)?;
+async fn accept(listener: Bound, health: Arc<Health>) {
+    let Ok(listener) = listener.watch() else { return };
     loop {
         match listener.accept().await {
-            Ok((stream, _)) => drop(tokio::spawn(tokio::time::timeout(
-                REQUEST_TIMEOUT,
-                serve(stream, Arc::clone(&health)),
-            ))),
-            Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
+            Ok(socket) => {
+                let answer = time::timeout(REQUEST_TIMEOUT, serve(socket, Arc::clone(&health)));
+                task::spawn(async { drop(answer.await) });
+            }
+            Err(_) => time::sleep(Duration::from_millis(100)).await,
         }
     }
 }
 
-async fn serve(mut stream: TcpStream, health: Arc<Health>) -> io::Result<()> {
+async fn serve(mut stream: Socket, health: Arc<Health>) -> io::Result<()> {
     let mut lines = BufReader::new((&mut stream).take(16 * 1024)).lines();
     let request = lines.next_line().await?.unwrap_or_default();
     while lines.next_line().await?.is_some_and(|header| !header.is_empty()) {}

@@ -5,7 +5,8 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::manifest::{Manifest, Part};
-use crate::disk::{Disk, File, folder_of};
+use slotwise_host::disk::{Disk, File, folder_of};
+
 use crate::{Draft, replace};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -2,15 +2,16 @@
 //! `appendfsync always` synced, in one go.
 
 use std::io::{self, ErrorKind};
-use std::sync::mpsc::{self, RecvTimeoutError};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
-use std::thread;
 use std::time::Duration;
 
+use slotwise_host::disk::File;
+use slotwise_host::thread;
 use slotwise_settings::AppendFsync;
+use tokio::sync::mpsc;
 
 use super::{Folder, Rewrite};
-use crate::{Draft, File};
+use crate::Draft;
 
 const RETRY: Duration = Duration::from_millis(100);
 
@@ -73,7 +74,7 @@ impl Shared {
 
 /// Jobs are done in the order in which they are given.
 pub struct Writer {
-    jobs: mpsc::Sender<Job>,
+    jobs: mpsc::UnboundedSender<Job>,
     shared: Arc<Shared>,
 }
 
@@ -88,7 +89,7 @@ impl Writer {
             unsynced: Mutex::default(),
             on_progress: Box::new(on_progress),
         });
-        let (jobs, queue) = mpsc::channel();
+        let (jobs, queue) = mpsc::unbounded_channel();
         let periodic = Arc::downgrade(&shared);
         let worker = Worker {
             folder,
@@ -98,10 +99,8 @@ impl Writer {
             mark: Mark::default(),
             refusal: None,
         };
-        thread::Builder::new().name("aof-write".into()).spawn(move || worker.run(&queue))?;
-        thread::Builder::new()
-            .name("aof-sync".into())
-            .spawn(move || sync_every_second(&periodic))?;
+        thread::start("aof-write", move || worker.run(queue))?;
+        thread::start("aof-sync", move || sync_every_second(&periodic))?;
         Ok(Writer { jobs, shared })
     }
 
@@ -136,7 +135,7 @@ impl Writer {
     }
 
     fn send(&self, job: Job) {
-        self.jobs.send(job).expect("the thread lives as long as the writer");
+        self.jobs.send(job).ok().expect("the thread lives as long as the writer");
     }
 }
 
@@ -165,15 +164,15 @@ struct Worker {
 }
 
 impl Worker {
-    fn run(mut self, queue: &mpsc::Receiver<Job>) {
+    fn run(mut self, mut queue: mpsc::UnboundedReceiver<Job>) {
         let mut failing = false;
         loop {
-            match queue.recv_timeout(if failing { RETRY } else { Duration::MAX }) {
-                Ok(first) => std::iter::once(first)
-                    .chain(queue.try_iter().take(1024))
+            match thread::wait_for(if failing { RETRY } else { Duration::MAX }, queue.recv()) {
+                Some(Some(first)) => std::iter::once(first)
+                    .chain(std::iter::from_fn(|| queue.try_recv().ok()).take(1024))
                     .for_each(|job| self.handle(job)),
-                Err(RecvTimeoutError::Timeout) => {}
-                Err(RecvTimeoutError::Disconnected) => return,
+                None => {}
+                Some(None) => return,
             }
             failing = self.flush(self.policy == AppendFsync::Always || failing).is_err();
             (self.shared.on_progress)();
@@ -243,8 +242,11 @@ impl Worker {
 
 #[cfg(test)]
 mod tests {
+    use std::sync::mpsc;
+
+    use slotwise_host::disk::Disk;
+
     use super::*;
-    use crate::Disk;
     use crate::volatile::Volatile;
 
     struct Fixture {

@@ -2,23 +2,22 @@
 
 use std::collections::VecDeque;
 use std::io::{self, BufRead, BufReader, Read, Write};
-use std::net::{TcpStream, ToSocketAddrs};
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError, mpsc};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use slotwise_commands::{Usage, codec};
+use slotwise_host::net::BlockingSocket;
 use slotwise_keyspace::Batch;
 use slotwise_rdb::{self as rdb, Version};
 use slotwise_resp::encode_command;
 use slotwise_settings::Settings;
 use slotwise_tls::{BlockingStream, Tls};
-use tokio::sync::Notify;
+use tokio::sync::{Notify, mpsc};
 
 use crate::persistence::snapshot::key_info;
 use crate::prelude::*;
 use crate::replication;
-use crate::system::task;
 
 /// The size of one command, which the target runs between two turns of its clients.
 pub const PARCEL: usize = 48 * 1024;
@@ -59,7 +58,7 @@ impl Status {
 
 /// Dropping it drops the keys that have not been sent, and closes the connection.
 pub struct Courier {
-    orders: mpsc::Sender<Order>,
+    orders: mpsc::UnboundedSender<Order>,
     pub status: Arc<Status>,
 }
 
@@ -82,14 +81,16 @@ impl Courier {
         usage: Option<Usage>,
         bell: Arc<Notify>,
     ) -> Courier {
-        let ((orders, queue), status) = (mpsc::channel(), Arc::<Status>::default());
+        let ((orders, mut queue), status) = (mpsc::unbounded_channel(), Arc::<Status>::default());
         let courier = Courier { orders, status: Arc::clone(&status) };
         let login = replication::login(settings).map(|words| encoded(&words));
         let (timeout, shared, ring) =
             (Duration::from_secs(settings.repl_timeout), Arc::clone(&status), Arc::clone(&bell));
-        let working = task::on_thread("slot-move", move || {
-            let stream =
-                BufReader::new(BlockingStream::open(connect(address, timeout)?, tls.as_ref())?);
+        let working = slotwise_host::thread::run("slot-move", move || {
+            let stream = BufReader::new(BlockingStream::open(
+                BlockingSocket::connect(&address.0, address.1, timeout)?,
+                tls.as_ref(),
+            )?);
             let mut line = Line {
                 stream,
                 status: shared,
@@ -99,9 +100,10 @@ impl Courier {
                 due: Instant::now(),
             };
             login.map(|login| line.call(&login).and_then(accepted)).transpose()?;
-            queue.into_iter().try_for_each(|order| line.obey(order))
+            std::iter::from_fn(|| slotwise_host::thread::wait(queue.recv()))
+                .try_for_each(|order| line.obey(order))
         });
-        tokio::task::spawn_local(async move {
+        slotwise_host::task::spawn(async move {
             status.outcomes().failure = working.await.err().map(|error| error.to_string());
             bell.notify_one();
         });
@@ -125,7 +127,7 @@ impl Courier {
     }
 
     fn send(&self, order: Order) {
-        if let Err(mpsc::SendError(unsent)) = self.orders.send(order) {
+        if let Err(mpsc::error::SendError(unsent)) = self.orders.send(order) {
             slotwise_keyspace::reclaim::later(unsent);
         }
     }
@@ -143,14 +145,6 @@ impl Drop for Courier {
     fn drop(&mut self) {
         self.status.stopped.store(true, Relaxed);
     }
-}
-
-fn connect(address: (String, u16), timeout: Duration) -> io::Result<TcpStream> {
-    let address = address.to_socket_addrs()?.next().ok_or(io::ErrorKind::AddrNotAvailable)?;
-    let stream = TcpStream::connect_timeout(&address, timeout)?;
-    stream.set_nodelay(true)?;
-    stream.set_read_timeout(Some(timeout))?;
-    stream.set_write_timeout(Some(timeout)).map(|()| stream)
 }
 
 fn accepted(reply: String) -> io::Result<String> {
@@ -219,7 +213,9 @@ impl Line {
         let is_limited =
             |status: &Status| status.rate.load(Relaxed) > 0 && !status.stopped.load(Relaxed);
         while Instant::now() < self.due && is_limited(&self.status) {
-            std::thread::sleep((self.due - Instant::now()).min(Duration::from_millis(10)));
+            slotwise_host::thread::sleep(
+                (self.due - Instant::now()).min(Duration::from_millis(10)),
+            );
         }
         let seconds = match self.status.rate.load(Relaxed) {
             0 => 0.0,

@@ -125,7 +125,7 @@ fn sync(node: &mut Node, client: Handle) -> Outcome {
     let (shared, id, offset) = (node.shared, node.clients[client].id, node.replication.offset());
     node.replication.ask_for_acks(node.pause.holds_writes());
     clients::wait(node, client, Awaited::Task, None);
-    tokio::task::spawn_local(async move {
+    slotwise_host::task::spawn(async move {
         let replicas_have_it = |node: &mut Node| {
             let known = bus(node).inspect(|view| view.replicas_of(view.my_id()).count());
             node.replication.copies_of(offset) >= known
@@ -135,11 +135,11 @@ fn sync(node: &mut Node, client: Handle) -> Outcome {
             until(shared, replicas_have_it).await;
             Ok::<_, String>(())
         };
-        let outcome = tokio::time::timeout(PATIENCE, safety).await;
+        let outcome = slotwise_host::time::timeout(PATIENCE, safety).await;
         let answer = |reply: &mut Reply| match outcome {
-            Ok(Ok(())) => reply.ok(),
-            Ok(Err(cause)) => reply.error(format!("ERR {cause}")),
-            Err(_) => reply.simple("BEHIND"),
+            Some(Ok(())) => reply.ok(),
+            Some(Err(cause)) => reply.error(format!("ERR {cause}")),
+            None => reply.simple("BEHIND"),
         };
         shared.with(|node| {
             node.clients.find(id).map(|client| clients::finish_wait(node, client, answer))

@@ -40,7 +40,7 @@ pub fn start(node: &mut Node, slots: SlotSet, target: &Member) {
     node.moves.exports.push(Export::new(record, Arc::clone(&bell)));
     persistence::update_recording(node);
     let courier = dispatch(node, target, &bell);
-    tokio::task::spawn_local(
+    slotwise_host::task::spawn(
         Mover { shared: node.shared, name, slots, target: target.id, courier, cursor: None, bell }
             .run(),
     );
@@ -221,8 +221,8 @@ impl Mover {
     }
 
     async fn rest(&self) {
-        let _ = tokio::time::timeout(POLL, self.bell.notified()).await;
-        tokio::task::yield_now().await;
+        let _ = slotwise_host::time::timeout(POLL, self.bell.notified()).await;
+        slotwise_host::task::yield_now().await;
     }
 
     fn step(&mut self, node: &mut Node) -> Result<(), Ending> {

@@ -8,8 +8,8 @@ use std::sync::Arc;
 
 pub use rewrite::{bgrewriteaof, tick};
 use slotwise_settings::{AppendFsync, Settings};
+use slotwise_storage::Draft;
 use slotwise_storage::aof::{Folder, Mark, Progress, Writer};
-use slotwise_storage::{Draft, RealDisk};
 use tokio::sync::{Notify, oneshot};
 
 use super::update_recording;
@@ -161,7 +161,7 @@ impl Aof {
 
 pub fn folder(settings: &Settings) -> io::Result<Folder> {
     Folder::open(
-        Arc::new(RealDisk),
+        slotwise_host::disk::disk(),
         Path::new(&settings.dir).join(&settings.appenddirname),
         &settings.appendfilename,
     )
@@ -179,7 +179,7 @@ pub fn open(node: &mut Node) -> io::Result<()> {
 /// Goes on with the files that have just been loaded.
 pub fn resume(node: &mut Node, mut folder: Folder) -> io::Result<()> {
     folder.resume()?;
-    let size = |file: &PathBuf| file.metadata().map_or(0, |metadata| metadata.len());
+    let size = |file: &PathBuf| slotwise_host::disk::disk().size(file).unwrap_or(0);
     let sizes: Vec<_> = folder.files().iter().map(size).collect();
     start_writer(node, folder)?;
     let aof = &mut node.persistence.aof;
@@ -202,7 +202,7 @@ fn start_writer(node: &mut Node, folder: Folder) -> io::Result<()> {
         writer: Writer::start(folder, node.settings.appendfsync, move || ring.notify_one())?,
         new_base,
     });
-    tokio::task::spawn_local(async move {
+    slotwise_host::task::spawn(async move {
         loop {
             bell.notified().await;
             shared.with(exchange);

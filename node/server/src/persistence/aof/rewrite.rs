@@ -44,7 +44,7 @@ pub fn start(node: &mut Node) -> Option<()> {
     });
     (aof.rewriting_since, aof.scheduled) = (Some(Instant::now()), false);
     let (generation, position) = (aof.generation, aof.position);
-    tokio::task::spawn_local(async move {
+    slotwise_host::task::spawn(async move {
         let outcome = async {
             let Measured(base, size) = writing.await?;
             ask_writer(shared, |writer, done| writer.finish_rewrite(base, done))
