@@ -57,7 +57,10 @@ impl<'a> Listpack<'a> {
             0xf4 => rest.signed(8)?,
             _ => return Err(Cause::Damaged(BAD)),
         };
-        rest.take(trailer_width(before - rest.0.len()))?;
+        let size = before - rest.0.len();
+        // Valkey 9 has moved those bounds, and leaves out the zero that starts the older form.
+        let is_short = matches!(size, 16383 | 2097151 | 268435455) && rest.0.first() != Some(&0);
+        rest.take(trailer_width(size) - usize::from(is_short))?;
         self.seen += 1;
         Ok(item)
     }
@@ -137,5 +140,27 @@ impl Builder {
         self.bytes[..4].copy_from_slice(&size.to_le_bytes());
         self.bytes[4..HEADER].copy_from_slice(&(self.count.min(UNCOUNTED) as u16).to_le_bytes());
         Ok(&self.bytes)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_entry_at_a_bound_is_read_with_the_trailer_of_redis_and_of_valkey_9() {
+        let (text, mut builder) = (vec![b'x'; 16378], Builder::default());
+        builder.start();
+        builder.string(&text);
+        builder.int(7);
+        let of_redis = builder.finish().unwrap().to_vec();
+        let mut of_valkey = of_redis.clone();
+        of_valkey.splice(HEADER + 16383..HEADER + 16385, [0x7f]);
+        of_valkey[0] -= 1;
+        for packed in [of_redis, of_valkey] {
+            let mut items = Listpack::open(&packed).unwrap();
+            assert_eq!((items.item().unwrap(), items.int().unwrap()), (Item::Bytes(&text), 7));
+            items.close().unwrap();
+        }
     }
 }
