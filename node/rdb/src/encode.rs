@@ -230,7 +230,7 @@ impl<W: Write> ValueWriter<'_, W> {
     pub fn stream<Fields: IntoIterator<Item: AsRef<[u8]>>>(
         mut self,
         length: usize,
-        entries: impl IntoIterator<Item = (StreamId, Fields)>,
+        entries: impl IntoIterator<Item = (StreamId, Fields), IntoIter: Clone>,
         state: &StreamState,
     ) -> io::Result<()> {
         let version = match &mut self.place {

@@ -9,7 +9,7 @@ use slotwise_keyspace::value::{End, Hash, List, Set, SortedSet, Stream, Text, Ty
 use slotwise_keyspace::{Entry, Millis};
 use slotwise_rdb::{self as rdb, Value, ValueWriter};
 pub use stream::{ACTIVE_TIMES, active_times, restore_active_times};
-use stream::{fill_stream, loaded, stored, stream_state};
+use stream::{fill_stream, loaded, stored, stream_state, write_stream};
 
 pub fn write<W: Write>(entry: &Entry, out: ValueWriter<W>) -> io::Result<()> {
     if let Some(string) = Text::of(entry) {
@@ -24,16 +24,23 @@ pub fn write<W: Write>(entry: &Entry, out: ValueWriter<W>) -> io::Result<()> {
         out.sorted_set(set.count(), set.iter())
     } else {
         let stream = Stream::of(entry).expect("there are six types");
-        let records = stream
-            .range(StreamId::MIN, StreamId::MAX)
-            .map(|record| (stored(record.id), record.fields()));
-        out.stream(stream.count() as usize, records, &stream_state(stream))
+        write_stream(stream, &stream_state(stream), out)
     }
 }
 
 /// The payload of DUMP.
 pub fn dump(entry: &Entry, compress: bool) -> io::Result<Vec<u8>> {
     rdb::dump(compress, |out| write(entry, out))
+}
+
+/// A payload that any replica or reader of the AOF takes, back to Redis 7.0. That has no place for
+/// the times when consumers were last active, which are each node's own in any case.
+pub(crate) fn dump_for_replay(entry: &Entry, compress: bool) -> io::Result<Vec<u8>> {
+    let Some(stream) = Stream::of(entry) else { return dump(entry, compress) };
+    let mut state = stream_state(stream);
+    let consumers = state.groups.iter_mut().flat_map(|group| &mut group.consumers);
+    consumers.for_each(|consumer| consumer.active_time = consumer.seen_time);
+    rdb::dump(compress, |out| write_stream(stream, &state, out))
 }
 
 /// Writes one value, or one piece of it.

@@ -1,5 +1,7 @@
 //! A stream's ids, counters and groups to and from the RDB format.
 
+use std::io::{self, Write};
+
 use slotwise_keyspace::Entry;
 use slotwise_keyspace::value::stream::{BlockLimits, Group, Log, StreamId};
 use slotwise_keyspace::value::{Stream, Typed};
@@ -43,6 +45,19 @@ pub fn stream_state(log: &Log) -> rdb::StreamState {
         entries_added: log.entries_added,
         groups: groups.collect(),
     }
+}
+
+pub fn write_stream(
+    log: &Log,
+    state: &rdb::StreamState,
+    out: rdb::ValueWriter<impl Write>,
+) -> io::Result<()> {
+    let records = log.range(StreamId::MIN, StreamId::MAX);
+    out.stream(
+        log.count() as usize,
+        records.map(|record| (stored(record.id), record.fields())),
+        state,
+    )
 }
 
 pub fn fill_stream(log: &mut Log, rdb::Stream { entries, state }: &rdb::Stream) {

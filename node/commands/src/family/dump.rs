@@ -53,11 +53,18 @@ pub fn restore(db: &mut Store, args: Args, reply: &mut Reply) -> Outcome {
         super::deadline::apply(db, key, past);
         return Ok(());
     }
-    db.put_anew(key, codec::read(key, &value, deadline));
+    let entry = codec::read(key, &value, deadline);
+    // We take payloads that others refuse, such as newer ones or those that repeat a member. So
+    // the value is recorded as we would write it, and not as it came.
+    let compress = db.settings().rdbcompression;
+    let payload = db.journal.recording.then(|| codec::dump_for_replay(&entry, compress));
+    let payload = payload.transpose().map_err(|error| Stop::error(format!("ERR {error}")))?;
+    db.put_anew(key, entry);
     db.set_usage(key, db.usage().restored(idle, frequency));
     db.changed(key, Class::GENERIC, "restore");
+    let Some(payload) = payload else { return Ok(()) };
     let deadline = deadline.unwrap_or(0).to_string();
     let added: Args = if absolute { &[] } else { &[b"ABSTTL"] };
-    db.replicate(&[&[b"RESTORE", key, deadline.as_bytes()], &args[3..], added].concat());
+    db.replicate(&[&[b"RESTORE", key, deadline.as_bytes(), &payload], &args[4..], added].concat());
     Ok(())
 }

@@ -107,9 +107,14 @@ impl Store {
         self.usage.set_time(now);
     }
 
+    /// Whether the command is a past event, from a primary or the AOF. It is too late to refuse it.
+    pub fn is_replaying(&self) -> bool {
+        self.expiry == Expiry::Ignore
+    }
+
     /// The longest string that a command may build. The primary's word goes.
     pub fn max_string(&self) -> usize {
-        if self.expiry == Expiry::Ignore { i32::MAX as usize } else { self.max_bulk_length() }
+        if self.is_replaying() { i32::MAX as usize } else { self.max_bulk_length() }
     }
 
     #[inline]

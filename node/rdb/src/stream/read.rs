@@ -10,6 +10,8 @@ use crate::listpack::Listpack;
 use crate::source::Source;
 
 const UNOWNED: usize = usize::MAX;
+/// Commands spell counts as signed, but servers have let them rise past this and saved them so.
+const MAX_COUNT: u64 = i64::MAX as u64;
 
 pub(crate) fn read(kind: u8, source: &mut Source<impl BufRead>) -> Result<Stream> {
     let mut stream = Stream::default();
@@ -24,7 +26,7 @@ pub(crate) fn read(kind: u8, source: &mut Source<impl BufRead>) -> Result<Stream
 
     let length = source.length()?;
     // Early servers left the length too high after a trim, and later ones carry that along.
-    let is_plausible = (entries.len() as u64..=i64::MAX as u64).contains(&length);
+    let is_plausible = (entries.len() as u64..=MAX_COUNT).contains(&length);
     ensure(is_plausible, "a stream's length differs from its entries")?;
     state.last_id = id(source)?;
     let ends_in_time = entries.last().is_none_or(|entry| entry.id <= state.last_id);
@@ -33,9 +35,8 @@ pub(crate) fn read(kind: u8, source: &mut Source<impl BufRead>) -> Result<Stream
     if kind >= kind::STREAM_2 {
         let _first_id = id(source)?;
         state.max_deleted_id = id(source)?;
-        state.entries_added = source.length()?;
-        let is_plausible = (length..=i64::MAX as u64).contains(&state.entries_added);
-        ensure(is_plausible, "a stream's count of added entries is impossible")?;
+        state.entries_added = source.length()?.min(MAX_COUNT);
+        ensure(state.entries_added >= length, "a stream's count of added entries is impossible")?;
     }
 
     for _ in 0..source.length()? {
@@ -98,7 +99,7 @@ fn group(kind: u8, source: &mut Source<impl BufRead>, stream: &Stream) -> Result
     let (name, last_delivered_id) = (source.owned_string()?, id(source)?);
     let entries_read = match kind {
         kind::STREAM_1 => entries_up_to(last_delivered_id, stream),
-        _ => Some(source.length()?).filter(|&count| count <= i64::MAX as u64),
+        _ => Some(source.length()?).filter(|&count| count <= MAX_COUNT),
     };
 
     let mut pending = Vec::new();
@@ -107,7 +108,7 @@ fn group(kind: u8, source: &mut Source<impl BufRead>, stream: &Stream) -> Result
             id: StreamId::from_bytes(source.array()?),
             consumer: UNOWNED,
             delivery_time: source.milliseconds()?,
-            delivery_count: source.length()?,
+            delivery_count: source.length()?.min(MAX_COUNT),
         });
     }
     ensure(pending.is_sorted_by(|a, b| a.id < b.id), "a group's pending entries are out of order")?;

@@ -7,24 +7,27 @@ use crate::encode::Encoder;
 use crate::listpack::Builder;
 
 const BLOCK_ENTRIES: usize = 100;
+/// A block ends early with the entry that takes it past this, because its size has only 32 bits.
+const BLOCK_BYTES: usize = 1 << 20;
 
 pub(crate) fn write<Fields: IntoIterator<Item: AsRef<[u8]>>>(
     out: &mut Encoder<impl Write>,
     version: Version,
     length: usize,
-    mut entries: impl Iterator<Item = (StreamId, Fields)>,
+    mut entries: impl Iterator<Item = (StreamId, Fields)> + Clone,
     state: &StreamState,
 ) -> io::Result<()> {
-    out.length(length.div_ceil(BLOCK_ENTRIES) as u64);
+    let counts = block_counts(entries.clone().map(|(_, fields)| fields));
+    assert_eq!(counts.iter().sum::<usize>(), length, "a stream has as many entries as its length");
+    out.length(counts.len() as u64);
     let mut builder = Builder::default();
     let mut first_id = None;
-    for start in (0..length).step_by(BLOCK_ENTRIES) {
-        let base = block(&mut builder, BLOCK_ENTRIES.min(length - start), &mut entries);
+    for count in counts {
+        let base = block(&mut builder, count, &mut entries);
         first_id.get_or_insert(base);
         out.string(&base.to_bytes())?;
         out.string(builder.finish()?)?;
     }
-    assert!(entries.next().is_none(), "a stream has more entries than its length");
 
     out.length(length as u64);
     id(out, state.last_id);
@@ -40,6 +43,22 @@ pub(crate) fn write<Fields: IntoIterator<Item: AsRef<[u8]>>>(
 fn id(out: &mut Encoder<impl Write>, id: StreamId) {
     out.length(id.ms);
     out.length(id.seq);
+}
+
+/// How many entries go into each block. The number of blocks is written before any of them.
+fn block_counts(entries: impl Iterator<Item: IntoIterator<Item: AsRef<[u8]>>>) -> Vec<usize> {
+    let (mut counts, mut bytes) = (Vec::new(), 0);
+    for fields in entries {
+        match counts.last_mut() {
+            Some(count) if *count < BLOCK_ENTRIES && bytes < BLOCK_BYTES => *count += 1,
+            _ => {
+                counts.push(1);
+                bytes = 0;
+            }
+        }
+        bytes += fields.into_iter().map(|field| field.as_ref().len() + 2).sum::<usize>();
+    }
+    counts
 }
 
 /// Packs the next `count` entries and returns the id of the first.

@@ -76,8 +76,9 @@ impl Point {
         }
         let (ours, theirs) = (self.latitude.to_radians(), other.latitude.to_radians());
         let along = ((theirs - ours) / 2.0).sin();
-        2.0 * EARTH_RADIUS
-            * (along * along + ours.cos() * theirs.cos() * across * across).sqrt().asin()
+        let half_chord = (along * along + ours.cos() * theirs.cos() * across * across).sqrt();
+        // Between antipodes, rounding can take it past 1. The NaN would be stored as a score.
+        2.0 * EARTH_RADIUS * half_chord.min(1.0).asin()
     }
 }
 

@@ -1,7 +1,7 @@
 //! Moving pending records from one consumer to another.
 
 use slotwise_keyspace::value::Stream;
-use slotwise_keyspace::value::stream::StreamId;
+use slotwise_keyspace::value::stream::{MAX_COUNT, StreamId, one_more};
 
 use super::group::Member;
 use super::{id, no_key_or_group, write_id, write_record};
@@ -60,7 +60,8 @@ impl<'a> Claim<'a> {
         } else {
             write_record(reply, record);
         }
-        let deliveries = self.deliveries.unwrap_or(earlier.saturating_add((!self.just_id).into()));
+        let counted = if self.just_id { earlier } else { one_more(earlier) };
+        let deliveries = self.deliveries.unwrap_or(counted);
         self.member.assign(db, id, self.delivered_at, deliveries).map(|()| Fate::Claimed)
     }
 }
@@ -70,6 +71,11 @@ fn require_group(db: &mut Store, args: Args) -> Outcome {
         .and_then(|log| log.group(args[2]))
         .map(drop)
         .ok_or_else(|| no_key_or_group(args[1], args[2], ""))
+}
+
+/// Earlier versions let a count of deliveries pass the limit, and recorded it so.
+fn is_overflowed(count: &[u8]) -> bool {
+    text(count).parse().is_ok_and(|count: u64| count > MAX_COUNT)
 }
 
 pub fn xclaim(db: &mut Store, args: Args, reply: &mut Reply) -> Outcome {
@@ -95,6 +101,9 @@ pub fn xclaim(db: &mut Store, args: Args, reply: &mut Reply) -> Outcome {
             ("justid", _) => claim.just_id = true,
             ("idle", true) => claim.delivered_at = db.now().saturating_sub(number(&mut options)?),
             ("time", true) => claim.delivered_at = number(&mut options)?,
+            ("retrycount", true) if db.is_replaying() && is_overflowed(options.rest[0]) => {
+                claim.deliveries = options.value().ok().and(Some(MAX_COUNT))
+            }
             ("retrycount", true) => claim.deliveries = number(&mut options)?.try_into().ok(),
             ("lastid", true) => last_id = id::exact(options.value()?)?,
             _ => return fail(format!("ERR Unrecognized XCLAIM option '{}'", text(options.last))),

@@ -102,12 +102,14 @@ fn group_mut<'a>(db: &'a mut Store, key: &[u8], name: &[u8]) -> Outcome<&'a mut 
 }
 
 /// Returns ENTRIESREAD, and whether MKSTREAM was given.
-fn parse_options(args: Args, creating: bool) -> Outcome<(Option<u64>, bool)> {
+fn parse_options(db: &Store, args: Args, creating: bool) -> Outcome<(Option<u64>, bool)> {
     let (mut options, mut entries_read, mut make) = (Options::new(&args[5..]), None, false);
     while let Some(word) = options.keyword() {
         match &*word {
             "mkstream" if creating => make = true,
             "entriesread" if options.has(1) => match options.int()? {
+                // Earlier versions let the count wrap, and recorded it so. It is then unknown.
+                ..-1 if db.is_replaying() => entries_read = None,
                 ..-1 => return fail("ERR value for ENTRIESREAD must be positive or -1"),
                 read => entries_read = read.try_into().ok(),
             },
@@ -118,7 +120,7 @@ fn parse_options(args: Args, creating: bool) -> Outcome<(Option<u64>, bool)> {
 }
 
 pub fn create(db: &mut Store, args: Args, reply: &mut Reply) -> Outcome {
-    let (entries_read, make) = parse_options(args, true)?;
+    let (entries_read, make) = parse_options(db, args, true)?;
     let last_id = db
         .inspect::<Stream>(args[2])?
         .map(|log| log.last_id)
@@ -137,7 +139,7 @@ pub fn create(db: &mut Store, args: Args, reply: &mut Reply) -> Outcome {
 }
 
 pub fn setid(db: &mut Store, args: Args, reply: &mut Reply) -> Outcome {
-    let (entries_read, _) = parse_options(args, false)?;
+    let (entries_read, _) = parse_options(db, args, false)?;
     let last_id = db.inspect::<Stream>(args[2])?.ok_or(NO_KEY)?.last_id;
     let group = group_mut(db, args[2], args[3])?;
     (group.last_id, group.entries_read) =

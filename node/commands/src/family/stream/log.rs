@@ -6,6 +6,9 @@ use slotwise_keyspace::value::stream::{BlockLimits, Log, StreamId, Trim};
 use super::{id, write_records};
 use crate::family::prelude::*;
 
+/// As in Redis. A record must fit into one block of a snapshot, whose size has 32 bits.
+const MAX_RECORD_BYTES: usize = 1 << 30;
+
 #[derive(Default)]
 struct Trimming {
     rule: Option<Trim>,
@@ -129,6 +132,10 @@ pub fn xadd(db: &mut Store, args: Args, reply: &mut Reply) -> Outcome {
     if trimming.existing_only && db.inspect::<Stream>(key)?.is_none() {
         reply.null();
         return Ok(());
+    }
+    let size: usize = fields.iter().map(|field| field.len()).sum();
+    if size > MAX_RECORD_BYTES && !db.is_replaying() {
+        return fail("ERR Elements are too large to be stored");
     }
     let (now, limits) = (db.now() as u64, block_limits(db));
     let log: &mut Log = db.write_or_create::<Stream>(key)?;

@@ -1,6 +1,6 @@
 //! How far a group has read and how far it lags, where deletions leave that knowable.
 
-use slotwise_keyspace::value::stream::{Group, Log, StreamId};
+use slotwise_keyspace::value::stream::{Group, Log, StreamId, one_more};
 
 /// How many records were ever added up to an id.
 fn added_up_to(log: &Log, id: StreamId) -> Option<u64> {
@@ -30,7 +30,7 @@ pub fn after_reading(
     let untrimmed = position >= log.first_id();
     trusted_count(log, read, position)
         .filter(|_| untrimmed)
-        .map(|read| read + 1)
+        .map(one_more)
         .or_else(|| added_up_to(log, next))
 }
 

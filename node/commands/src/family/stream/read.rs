@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use slotwise_keyspace::Kind;
 use slotwise_keyspace::value::Stream;
-use slotwise_keyspace::value::stream::{Log, Record, StreamId};
+use slotwise_keyspace::value::stream::{Log, Record, StreamId, one_more};
 
 use super::group::Member;
 use super::{id, no_key_or_group, progress, write_id, write_record, write_records};
@@ -179,7 +179,7 @@ fn read_history(
     for (id, deliveries) in held {
         if let Some(record) = db.inspect::<Stream>(member.key)?.and_then(|log| log.get(id)) {
             write_record(reply, record);
-            member.assign(db, id, now, deliveries.saturating_add(1))?;
+            member.assign(db, id, now, one_more(deliveries))?;
         } else {
             reply.array(2);
             write_id(reply, id);

@@ -80,7 +80,7 @@ impl Block {
         (self.last_added, self.live, self.added) = (id, self.live + 1, self.added + 1);
     }
 
-    pub fn records(&self) -> impl Iterator<Item = Record<'_>> {
+    pub fn records(&self) -> impl Iterator<Item = Record<'_>> + Clone {
         let mut rest = &self.bytes[..];
         std::iter::from_fn(move || {
             let mut number = || packed::read_number(&mut rest);

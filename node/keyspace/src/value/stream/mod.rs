@@ -13,6 +13,14 @@ pub use group::{Consumer, Group, Pending};
 
 use super::{Large, renew_piece, typed};
 
+/// Counts of added, read and delivered records stop here, because commands spell them as signed.
+pub const MAX_COUNT: u64 = i64::MAX as u64;
+
+/// The count after one more record.
+pub fn one_more(count: u64) -> u64 {
+    count.min(MAX_COUNT - 1) + 1
+}
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct StreamId {
     pub ms: u64,
@@ -125,7 +133,7 @@ impl Log {
         }
         Arc::make_mut(self.blocks.back_mut().expect("there is a block")).append(id, fields);
         self.len += 1;
-        self.entries_added = self.entries_added.saturating_add(1);
+        self.entries_added = one_more(self.entries_added);
         self.last_id = id;
     }
 
@@ -134,7 +142,11 @@ impl Log {
     }
 
     /// The records from `first` to `last`, both included.
-    pub fn range(&self, first: StreamId, last: StreamId) -> impl Iterator<Item = Record<'_>> {
+    pub fn range(
+        &self,
+        first: StreamId,
+        last: StreamId,
+    ) -> impl Iterator<Item = Record<'_>> + Clone {
         let records = self.blocks.range(self.block_for(first)..).flat_map(|block| block.records());
         records
             .skip_while(move |record| record.id < first)
