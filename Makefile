@@ -11,7 +11,7 @@ KIND_CLUSTER ?= slotwise
 KIND_CONFIG := $(CURDIR)/.slotwise/kubeconfig
 SCRIPTS := .ci/run e2e/clients/run examples/on-kind.sh
 
-.PHONY: run test lint run-kind stop-kind bench soak crds
+.PHONY: run test test-long lint run-kind stop-kind bench soak crds
 
 # A cluster of local processes, until Ctrl-C.
 run:
@@ -29,9 +29,17 @@ test:
 	else echo 'Nothing was skipped.'; fi; \
 	exit $$status
 
+# The tests that take too long for every change.
+test-long:
+	cargo build --locked --workspace --all-targets
+	cargo test --locked --workspace --test upgrade
+	SEEDS=0..1000 cargo test --locked --workspace --test round_trips
+	SEEDS=0..5000 cargo test --locked --package slotwise-sim seeds
+
 lint:
 	cargo fmt --all --check
 	cargo clippy --locked --workspace --all-targets -- -D warnings
+	cargo clippy --locked --workspace --test upgrade -- -D warnings
 	e2e/clients/run lint
 	e2e/clients/run tool shellcheck $(SCRIPTS)
 	@if command -v helm >/dev/null; then helm lint --strict charts/slotwise; \

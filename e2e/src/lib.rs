@@ -17,6 +17,7 @@ mod bucket;
 mod certificates;
 mod client;
 mod cluster;
+pub mod content;
 pub mod kind;
 mod needs;
 mod ports;
@@ -26,6 +27,7 @@ mod server;
 mod stock_client;
 mod topology;
 mod wait;
+pub mod workload;
 
 pub use alongside::{Stop, alongside};
 pub use bucket::Bucket;

@@ -5,7 +5,8 @@ use std::net::{Ipv4Addr, Ipv6Addr};
 use slotwise_e2e::{Cluster, Server, Signal, skip, wait_until};
 
 use crate::workload::{
-    FIRST_SHARD, Writer, crash_and_return, verify_keys, wait_until_copied, write_keys,
+    FIRST_SHARD, Writer, crash_and_return, verify_keys, wait_until_copied, wait_until_listed,
+    write_keys,
 };
 
 /// No test lasts this long, so nothing that passes can have waited for it.
@@ -30,16 +31,6 @@ fn a_killed_primary_is_replaced_at_once_and_comes_back_as_a_replica() {
         wait_until_listed(&cluster);
         crash_and_return(&mut cluster, primary, replica, 300);
     }
-}
-
-/// Waits until every node has heard that every replica has finished its sync.
-fn wait_until_listed(cluster: &Cluster) {
-    wait_until("CLUSTER SLOTS lists the replicas", || {
-        cluster.running().all(|server| {
-            let ranges = server.client().call(&["CLUSTER", "SLOTS"]);
-            ranges.as_items().unwrap().iter().all(|range| range.as_items().unwrap().len() == 4)
-        })
-    });
 }
 
 #[test]

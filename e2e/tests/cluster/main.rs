@@ -7,4 +7,5 @@ mod identity;
 mod mixed;
 mod publishing;
 mod stock_cli;
-mod workload;
+
+use slotwise_e2e::workload;

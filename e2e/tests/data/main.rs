@@ -2,7 +2,6 @@
 
 mod aof;
 mod configuration;
-mod content;
 mod full_sync;
 mod relay;
 mod replication;
@@ -10,7 +9,7 @@ mod sentinel;
 mod snapshots;
 mod starting;
 
-use slotwise_e2e::{Program, Server, ServerBuilder, needs_peer};
+use slotwise_e2e::{Program, Server, ServerBuilder, content, needs_peer};
 
 /// Each stock server that is at hand.
 fn peers() -> impl Iterator<Item = Program> {

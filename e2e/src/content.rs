@@ -2,11 +2,16 @@
 
 use std::collections::BTreeMap;
 
-use slotwise_e2e::{Client, Server, Value, command};
+use crate::{Client, Server, Value, command};
 
 const LIBRARY: &str = "#!lua name=LIB\nredis.register_function('LIB', function() return 7 end)";
 
-/// Small and large values of every type, in two databases, under names that start with `tag`.
+fn is_clustered(server: &Server) -> bool {
+    server.info("cluster_enabled") == "1"
+}
+
+/// Small and large values of every type, under names that start with `tag`. In a cluster that must
+/// be a hash tag of this server's. Outside one, a second database is used too.
 pub fn fill(server: &Server, tag: &str) {
     let mut lines = vec![
         "SET @text hello PXAT 4102444800000".to_owned(),
@@ -34,9 +39,12 @@ pub fn fill(server: &Server, tag: &str) {
         lines.push(format!("SPOP @{size}-set"));
         lines.push(format!("EXPIRE @{size}-hash 100000"));
     }
-    lines.extend(["SELECT 3".into(), "SET @elsewhere 3".into()]);
+    if !is_clustered(server) {
+        lines.extend(["SELECT 3".into(), "SET @elsewhere 3".into()]);
+    }
     let words = |line: &String| command(&line.replace('@', tag).split(' ').collect::<Vec<_>>());
-    let library = command(&["FUNCTION", "LOAD", &LIBRARY.replace("LIB", tag)]);
+    let library =
+        command(&["FUNCTION", "LOAD", &LIBRARY.replace("LIB", &tag.replace(['{', '}'], ""))]);
     for reply in server.client().pipeline(lines.iter().map(words).chain([library])) {
         assert!(!matches!(reply, Value::Error(_)), "{reply:?}");
     }
@@ -96,7 +104,11 @@ impl Content {
     pub fn of(server: &Server) -> Content {
         let (mut client, mut found) = (server.client(), BTreeMap::new());
         found.insert("functions".into(), sorted(client.call(&["FUNCTION", "LIST", "WITHCODE"]), 1));
-        for database in 0..16 {
+        let clustered = is_clustered(server);
+        if clustered {
+            client.ok(&["READONLY"]);
+        }
+        for database in 0..if clustered { 1 } else { 16 } {
             client.ok(&["SELECT", &database.to_string()]);
             for key in items(client.call(&["KEYS", "*"])) {
                 let key = key.as_bytes().unwrap();
@@ -111,9 +123,20 @@ impl Content {
 
     #[track_caller]
     pub fn assert_on(&self, server: &Server) {
-        let (found, name) = (Content::of(server).0, server.program.name());
-        for key in self.0.keys().chain(found.keys()) {
-            let [expected, found] = [&self.0, &found].map(|map| map.get(key).map_or("", |v| v));
+        let found = Content::of(server);
+        self.compare(&found, self.0.keys().chain(found.0.keys()), server.program.name());
+    }
+
+    /// As [`assert_on`](Self::assert_on), but the server may have other keys too.
+    #[track_caller]
+    pub fn assert_among(&self, server: &Server) {
+        self.compare(&Content::of(server), self.0.keys(), server.program.name());
+    }
+
+    #[track_caller]
+    fn compare<'a>(&self, found: &Content, keys: impl Iterator<Item = &'a String>, name: &str) {
+        for key in keys {
+            let [expected, found] = [&self.0, &found.0].map(|map| map.get(key).map_or("", |v| v));
             assert!(
                 expected == found,
                 "{key} on {name} is\n{found:.600}\nand not\n{expected:.600}"

@@ -5,8 +5,9 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::thread::{self, JoinHandle};
 
-use slotwise_e2e::{Cluster, Server, Value, wait_until};
 use slotwise_slot::Slot;
+
+use crate::{Cluster, Server, Value, wait_until};
 
 /// A hash tag of slot 3300, which is in the first of up to four shards.
 pub const FIRST_SHARD: &str = "{b}";
@@ -79,6 +80,16 @@ pub fn wait_until_copied(primary: &Server, replica: &Server) {
     let keys = primary.client().int(&["DBSIZE"]);
     wait_until("the replica has every key", || {
         replica.follows(primary) && replica.client().int(&["DBSIZE"]) == keys
+    });
+}
+
+/// Waits until every node has heard that every replica has finished its sync.
+pub fn wait_until_listed(cluster: &Cluster) {
+    wait_until("CLUSTER SLOTS lists the replicas", || {
+        cluster.running().all(|server| {
+            let ranges = server.client().call(&["CLUSTER", "SLOTS"]);
+            ranges.as_items().unwrap().iter().all(|range| range.as_items().unwrap().len() == 4)
+        })
     });
 }
 
