@@ -4,36 +4,41 @@ use std::cell::RefCell;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use slotwise_commands::Store;
+use slotwise_commands::{Args, Outcome, Store};
+use slotwise_resp::Reply;
 use slotwise_settings::Settings;
 use slotwise_tls::Tls;
 
+use crate::access::Door;
 use crate::acl::Acl;
-use crate::admin::{Shutdown, Stats};
-use crate::clients::{Blocked, Clients, Pause, Tracking};
-use crate::cluster::moves::Moves;
-use crate::cluster::{ClusterSide, Migrations};
-use crate::credentials::Credentials;
-use crate::execution::{Table, Watches};
+use crate::clients::{Clients, Handle};
+use crate::cluster::{self, ClusterSide};
+use crate::history::History;
 use crate::memory::Memory;
+use crate::moves::arrivals::Shelves;
+use crate::moves::{Ledger, Moves};
+use crate::observers::Observers;
+use crate::pause::Pause;
 use crate::persistence::Persistence;
-use crate::pubsub::PubSub;
 use crate::replication::Replication;
+use crate::replication::acks::Acks;
 use crate::scripting::Scripting;
+use crate::shutdown::Shutdown;
+use crate::stats::Stats;
 use crate::system::listen::Listeners;
 use crate::system::log::Log;
+use crate::system::migrations::Migrations;
 use crate::system::probes::Health;
+use crate::table::Table;
 
-pub const VERSION: &str = env!("CARGO_PKG_VERSION");
-/// The version that clients are told, and choose their features by.
-pub const REDIS_VERSION: &str = "7.2.4";
-
-/// Each part keeps its own invariants. Functions that span parts take the whole node.
+/// Each part keeps its own invariants, and none knows of this struct.
 pub struct Node {
     pub shared: Shared,
     pub settings: Arc<Settings>,
     pub config_file: Option<PathBuf>,
     pub table: &'static Table,
+    /// Those of the server's own commands, where the table says.
+    pub handlers: Box<[ServerHandler]>,
     pub store: Store,
     pub memory: Memory,
     /// How many transactions and scripts the running command is inside of.
@@ -43,14 +48,11 @@ pub struct Node {
     pub tls: Tls,
     pub clients: Clients,
     pub acl: Acl,
-    pub credentials: Option<Credentials>,
-    pub blocked: Blocked,
+    pub observers: Observers,
     pub pause: Pause,
-    pub watches: Watches,
-    pub tracking: Tracking,
-    pub pubsub: PubSub,
     pub scripting: Scripting,
 
+    pub history: History,
     pub persistence: Persistence,
     pub replication: Replication,
     pub cluster: Option<ClusterSide>,
@@ -61,6 +63,52 @@ pub struct Node {
     pub health: Arc<Health>,
     pub log: Log,
     pub shutdown: Shutdown,
+}
+
+/// The groups of parts that always travel together.
+impl Node {
+    pub fn door(&mut self) -> Door<'_> {
+        Door {
+            now: self.store.now(),
+            acl: &mut self.acl,
+            clients: &mut self.clients,
+            observers: &self.observers,
+            settings: &self.settings,
+        }
+    }
+
+    pub fn acks(&mut self) -> Acks<'_> {
+        Acks {
+            replication: &mut self.replication,
+            history: &mut self.history,
+            aof: &self.persistence.aof,
+            blocked: &mut self.observers.blocked,
+            clients: &mut self.clients,
+            settings: &self.settings,
+        }
+    }
+
+    pub fn ledger(&mut self) -> Ledger<'_> {
+        Ledger {
+            moves: &mut self.moves,
+            cluster: cluster::side(&self.cluster),
+            history: &self.history,
+            clients: &mut self.clients,
+            store: &mut self.store,
+            settings: &self.settings,
+        }
+    }
+
+    pub fn shelves(&mut self) -> Shelves<'_> {
+        Shelves {
+            store: &mut self.store,
+            persistence: &mut self.persistence,
+            observers: &mut self.observers,
+            clients: &mut self.clients,
+            cluster: cluster::side(&self.cluster),
+            settings: &self.settings,
+        }
+    }
 }
 
 /// A task has the node only inside [`Shared::with`], so it can never hold it while it waits.
@@ -89,3 +137,5 @@ impl Shared {
         act(self.0.borrow_mut().as_mut().expect("the node is built"))
     }
 }
+
+pub type ServerHandler = fn(&mut Node, Handle, Args, &mut Reply) -> Outcome;

@@ -1,29 +1,14 @@
 //! Publish and subscribe: channels, patterns, shard channels and keyspace events.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet};
 
-use slotwise_resp::glob;
-use slotwise_settings::KeyspaceEvents;
+use rustc_hash::FxHashMap;
+use slotwise_commands::{Args, Outcome, Stop, Store};
+use slotwise_resp::{Reply, glob};
+use slotwise_settings::{KeyspaceEvents, Settings};
 use slotwise_slot::{Slot, SlotSet};
 
-use crate::prelude::*;
-
-#[rustfmt::skip]
-pub const ROWS: &[Row<ServerHandler>] = &[
-    Row("subscribe", -2, "pubsub noscript loading stale subscribed", "", "Listens to channels.", |node, client, args, reply| subscribe(node, client, args, reply, Kind::Channel)),
-    Row("psubscribe", -2, "pubsub noscript loading stale subscribed", "", "Listens to the channels that match patterns.", |node, client, args, reply| subscribe(node, client, args, reply, Kind::Pattern)),
-    Row("ssubscribe", -2, "pubsub noscript loading stale subscribed", "1..-1 not_key", "Listens to shard channels.", |node, client, args, reply| subscribe(node, client, args, reply, Kind::Shard)),
-    Row("unsubscribe", -1, "pubsub noscript loading stale subscribed", "", "Stops listening to channels.", |node, client, args, reply| unsubscribe(node, client, args, reply, Kind::Channel)),
-    Row("punsubscribe", -1, "pubsub noscript loading stale subscribed", "", "Stops listening to patterns.", |node, client, args, reply| unsubscribe(node, client, args, reply, Kind::Pattern)),
-    Row("sunsubscribe", -1, "pubsub noscript loading stale subscribed", "1..-1 not_key", "Stops listening to shard channels.", |node, client, args, reply| unsubscribe(node, client, args, reply, Kind::Shard)),
-    Row("publish", 3, "pubsub loading stale fast may_replicate", "", "Sends a message to a channel, on every node.", |node, _, args, reply| publish(node, args, reply, false)),
-    Row("spublish", 3, "pubsub loading stale fast may_replicate", "1 not_key", "Sends a message to a shard channel.", |node, _, args, reply| publish(node, args, reply, true)),
-    Row("pubsub|channels", -2, "pubsub loading stale", "", "Lists the channels that have listeners here.", |node, _, args, reply| channels(node, args, reply, Kind::Channel)),
-    Row("pubsub|shardchannels", -2, "pubsub loading stale", "", "Lists the shard channels that have listeners here.", |node, _, args, reply| channels(node, args, reply, Kind::Shard)),
-    Row("pubsub|numsub", -2, "pubsub loading stale", "", "Counts the listeners of channels.", |node, _, args, reply| numsub(node, args, reply, Kind::Channel)),
-    Row("pubsub|shardnumsub", -2, "pubsub loading stale", "", "Counts the listeners of shard channels.", |node, _, args, reply| numsub(node, args, reply, Kind::Shard)),
-    Row("pubsub|numpat", 2, "pubsub loading stale", "", "Counts the patterns that have listeners.", numpat),
-];
+use crate::clients::{Clients, Handle};
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Kind {
@@ -42,7 +27,7 @@ impl Kind {
 
 #[derive(Default)]
 pub struct PubSub {
-    listeners: [HashMap<Vec<u8>, BTreeSet<Handle>>; 3],
+    listeners: [BTreeMap<Vec<u8>, BTreeSet<Handle>>; 3],
     subscriptions: FxHashMap<Handle, [BTreeSet<Vec<u8>>; 3]>,
 }
 
@@ -77,7 +62,7 @@ impl PubSub {
         let listeners = &mut self.listeners[kind as usize];
         if listeners
             .get_mut(name)
-            .is_some_and(|clients| clients.remove(&client) && clients.is_empty())
+            .is_some_and(|handles| handles.remove(&client) && handles.is_empty())
         {
             listeners.remove(name);
         }
@@ -93,41 +78,42 @@ impl PubSub {
 }
 
 fn confirm(
-    node: &mut Node,
+    pubsub: &PubSub,
+    clients: &mut Clients,
     client: Handle,
     kind: Kind,
     verb: &str,
     name: Option<&[u8]>,
     reply: &mut Reply,
 ) {
-    let [channels, patterns, shard_channels] = node.pubsub.counts(client);
-    node.clients[client].subscribed = channels + patterns + shard_channels > 0;
+    let [channels, patterns, shard_channels] = pubsub.counts(client);
+    clients[client].subscribed = channels + patterns + shard_channels > 0;
     reply.push(3);
     reply.bulk(kind.word(verb));
     reply.bulk_or_null(name);
     reply.count(if kind == Kind::Shard { shard_channels } else { channels + patterns });
 }
 
-fn subscribe(
-    node: &mut Node,
+pub fn subscribe(
+    pubsub: &mut PubSub,
+    clients: &mut Clients,
+    store: &mut Store,
     client: Handle,
     args: Args,
     reply: &mut Reply,
     kind: Kind,
 ) -> Outcome {
-    if kind == Kind::Shard && node.depth > 0 {
-        return fail("ERR SSUBSCRIBE isn't allowed for a DENY BLOCKING client");
-    }
     for name in &args[1..] {
-        node.pubsub.add(client, kind, name);
-        confirm(node, client, kind, "subscribe", Some(name), reply);
+        pubsub.add(client, kind, name);
+        confirm(pubsub, clients, client, kind, "subscribe", Some(name), reply);
     }
-    node.store.journal.observed = true;
+    store.journal.observed = true;
     Ok(())
 }
 
-fn unsubscribe(
-    node: &mut Node,
+pub fn unsubscribe(
+    pubsub: &mut PubSub,
+    clients: &mut Clients,
     client: Handle,
     args: Args,
     reply: &mut Reply,
@@ -136,48 +122,60 @@ fn unsubscribe(
     let names = if args.len() > 1 {
         args[1..].iter().map(|name| name.to_vec()).collect()
     } else {
-        node.pubsub.of(client, kind)
+        pubsub.of(client, kind)
     };
     for name in &names {
-        node.pubsub.remove(client, kind, name);
-        confirm(node, client, kind, "unsubscribe", Some(name), reply);
+        pubsub.remove(client, kind, name);
+        confirm(pubsub, clients, client, kind, "unsubscribe", Some(name), reply);
     }
     if names.is_empty() {
-        confirm(node, client, kind, "unsubscribe", None, reply);
+        confirm(pubsub, clients, client, kind, "unsubscribe", None, reply);
     }
     Ok(())
 }
 
-pub fn forget(node: &mut Node, client: Handle) {
+pub fn forget(pubsub: &mut PubSub, clients: &mut Clients, client: Handle) {
     for kind in Kind::ALL {
-        node.pubsub.of(client, kind).iter().for_each(|name| node.pubsub.remove(client, kind, name));
+        pubsub.of(client, kind).iter().for_each(|name| pubsub.remove(client, kind, name));
     }
-    node.clients[client].subscribed = false;
+    clients[client].subscribed = false;
 }
 
-/// Ends the subscriptions to shard channels outside these slots, and tells their clients.
-pub fn keep_shard_channels(node: &mut Node, slots: &SlotSet) {
-    let lost = node.pubsub.listeners[Kind::Shard as usize]
+/// Ends the subscriptions to shard channels outside these slots, and tells their handles.
+pub fn keep_shard_channels(
+    pubsub: &mut PubSub,
+    clients: &mut Clients,
+    settings: &Settings,
+    slots: &SlotSet,
+) {
+    let lost = pubsub.listeners[Kind::Shard as usize]
         .iter()
         .filter(|(name, _)| !slots.contains(Slot::of(name)));
     let lost: Vec<_> = lost
-        .flat_map(|(name, clients)| clients.iter().map(|&client| (client, name.clone())))
+        .flat_map(|(name, handles)| handles.iter().map(|&client| (client, name.clone())))
         .collect();
     for (client, name) in lost {
-        let mut notice = Reply::new(node.clients[client].protocol());
-        node.pubsub.remove(client, Kind::Shard, &name);
-        confirm(node, client, Kind::Shard, "unsubscribe", Some(&name), &mut notice);
-        node.clients[client].deliver(&node.settings, |reply| reply.raw(notice.bytes()));
+        let mut notice = Reply::new(clients[client].protocol());
+        pubsub.remove(client, Kind::Shard, &name);
+        confirm(pubsub, clients, client, Kind::Shard, "unsubscribe", Some(&name), &mut notice);
+        clients[client].deliver(settings, |reply| reply.raw(notice.bytes()));
     }
 }
 
 /// Gives a message to this node's listeners, and returns how many there were.
-pub fn deliver(node: &mut Node, channel: &[u8], message: &[u8], sharded: bool) -> usize {
-    let (listeners, mut count) = (&node.pubsub.listeners, 0);
-    let mut send = |clients: &BTreeSet<Handle>, parts: &[&[u8]]| {
-        count += clients.len();
-        for &client in clients {
-            node.clients[client].deliver(&node.settings, |reply| {
+pub fn deliver(
+    pubsub: &PubSub,
+    clients: &mut Clients,
+    settings: &Settings,
+    channel: &[u8],
+    message: &[u8],
+    sharded: bool,
+) -> usize {
+    let (listeners, mut count) = (&pubsub.listeners, 0);
+    let mut send = |handles: &BTreeSet<Handle>, parts: &[&[u8]]| {
+        count += handles.len();
+        for &client in handles {
+            clients[client].deliver(settings, |reply| {
                 reply.push(parts.len());
                 parts.iter().for_each(|part| reply.bulk(part));
             });
@@ -188,25 +186,34 @@ pub fn deliver(node: &mut Node, channel: &[u8], message: &[u8], sharded: bool) -
     listeners[kind as usize]
         .get(channel)
         .into_iter()
-        .for_each(|clients| send(clients, &[word, channel, message]));
-    for (pattern, clients) in listeners[Kind::Pattern as usize]
+        .for_each(|handles| send(handles, &[word, channel, message]));
+    for (pattern, handles) in listeners[Kind::Pattern as usize]
         .iter()
         .filter(|(pattern, _)| !sharded && glob::matches(pattern, channel))
     {
-        send(clients, &[b"pmessage", pattern, channel, message]);
+        send(handles, &[b"pmessage", pattern, channel, message]);
     }
     count
 }
 
-pub fn notify(node: &mut Node, database: usize, key: &[u8], event: &str) {
-    let wanted = node.settings.notify_keyspace_events;
+pub fn notify(
+    pubsub: &PubSub,
+    clients: &mut Clients,
+    settings: &Settings,
+    database: usize,
+    key: &[u8],
+    event: &str,
+) {
+    let wanted = settings.notify_keyspace_events;
     for (class, scope, subject, message) in [
         (KeyspaceEvents::KEYSPACE, "keyspace", key, event.as_bytes()),
         (KeyspaceEvents::KEYEVENT, "keyevent", event.as_bytes(), key),
     ] {
         if wanted.contains(class) {
             deliver(
-                node,
+                pubsub,
+                clients,
+                settings,
                 &[format!("__{scope}@{database}__:").as_bytes(), subject].concat(),
                 message,
                 false,
@@ -215,20 +222,11 @@ pub fn notify(node: &mut Node, database: usize, key: &[u8], event: &str) {
     }
 }
 
-fn publish(node: &mut Node, args: Args, reply: &mut Reply, sharded: bool) -> Outcome {
-    reply.count(deliver(node, args[1], args[2], sharded));
-    match &node.cluster {
-        Some(cluster) => cluster.bus.publish(args[1], args[2], sharded),
-        None => node.store.journal.record_passing(args),
-    }
-    Ok(())
-}
-
-fn channels(node: &mut Node, args: Args, reply: &mut Reply, kind: Kind) -> Outcome {
+pub fn channels(pubsub: &PubSub, args: Args, reply: &mut Reply, kind: Kind) -> Outcome {
     if args.len() > 3 {
         return Err(Stop::subcommand_syntax(args));
     }
-    let names = node.pubsub.listeners[kind as usize].keys();
+    let names = pubsub.listeners[kind as usize].keys();
     reply.bulks(
         names
             .filter(|name| args.get(2).is_none_or(|pattern| glob::matches(pattern, name)))
@@ -237,16 +235,16 @@ fn channels(node: &mut Node, args: Args, reply: &mut Reply, kind: Kind) -> Outco
     Ok(())
 }
 
-fn numsub(node: &mut Node, args: Args, reply: &mut Reply, kind: Kind) -> Outcome {
+pub fn numsub(pubsub: &PubSub, args: Args, reply: &mut Reply, kind: Kind) -> Outcome {
     reply.array(2 * (args.len() - 2));
     for name in &args[2..] {
         reply.bulk(name);
-        reply.count(node.pubsub.listeners[kind as usize].get(*name).map_or(0, BTreeSet::len));
+        reply.count(pubsub.listeners[kind as usize].get(*name).map_or(0, BTreeSet::len));
     }
     Ok(())
 }
 
-fn numpat(node: &mut Node, _: Handle, _: Args, reply: &mut Reply) -> Outcome {
-    reply.count(node.pubsub.names(Kind::Pattern));
+pub fn numpat(pubsub: &PubSub, reply: &mut Reply) -> Outcome {
+    reply.count(pubsub.names(Kind::Pattern));
     Ok(())
 }

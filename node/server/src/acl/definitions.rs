@@ -6,7 +6,7 @@ use slotwise_settings::{ChannelDefault, Settings};
 
 use super::DEFAULT;
 use super::user::{BadRule, Defaults, User};
-use crate::execution::Table;
+use crate::table::Table;
 
 pub fn defaults(table: &'static Table, settings: &Settings) -> Defaults {
     Defaults { table, all_channels: settings.acl_pubsub_default == ChannelDefault::AllChannels }

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use crate::prelude::*;
+use slotwise_resp::Reply;
 
 const REPEAT_WINDOW_MILLIS: i64 = 60_000;
 

@@ -2,11 +2,10 @@
 
 use std::fmt;
 
-use slotwise_commands::KeyFlags;
+use slotwise_commands::{Args, Flags, KeyFlags};
 use slotwise_resp::glob;
 
-use crate::execution::{Command, Table};
-use crate::prelude::*;
+use crate::table::{Command, Table};
 
 pub const SYNTAX: &str = "Syntax error";
 const UNKNOWN: &str = "Unknown command or category name in ACL";

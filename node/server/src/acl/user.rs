@@ -3,10 +3,12 @@
 use std::fmt;
 
 use sha2::{Digest, Sha256};
+use slotwise_commands::Args;
+use slotwise_commands::arguments::{keyword, text};
 
 use super::selector::{Denial, SYNTAX, Selector};
-use crate::execution::{Command, Table};
-use crate::prelude::*;
+use crate::system;
+use crate::table::{Command, Table};
 
 #[derive(Clone)]
 pub struct User {
@@ -35,7 +37,7 @@ pub struct BadRule {
 }
 
 fn hash(password: &[u8]) -> String {
-    crate::system::hex(&Sha256::digest(password))
+    system::hex(&Sha256::digest(password))
 }
 
 impl User {

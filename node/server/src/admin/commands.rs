@@ -1,10 +1,12 @@
 //! The COMMAND command, by which clients learn where keys are.
 
-use slotwise_commands::{Begin, Categories, Find, KeyFlags, KeySpec, Spec};
-use slotwise_resp::glob;
+use slotwise_commands::arguments::{Options, keyword, text};
+use slotwise_commands::{
+    Args, Begin, Categories, Find, Flags, KeyFlags, KeySpec, Outcome, Spec, Stop, fail,
+};
+use slotwise_resp::{Reply, glob};
 
-use crate::execution::{Command, Table};
-use crate::prelude::*;
+use crate::table::{Command, Table};
 
 /// The named commands, or all of them.
 fn chosen<'a>(table: &'a Table, args: Args) -> Vec<Option<&'a Command>> {
@@ -106,12 +108,12 @@ fn write_info(reply: &mut Reply, table: &Table, command: &Command) {
     table.subcommands(command).for_each(|subcommand| write_info(reply, table, subcommand));
 }
 
-pub fn info(node: &mut Node, _: Handle, args: Args, reply: &mut Reply) -> Outcome {
-    let commands = chosen(node.table, args);
+pub fn info(table: &'static Table, args: Args, reply: &mut Reply) -> Outcome {
+    let commands = chosen(table, args);
     reply.array(commands.len());
     for command in commands {
         match command {
-            Some(command) => write_info(reply, node.table, command),
+            Some(command) => write_info(reply, table, command),
             None => reply.null(),
         }
     }
@@ -130,17 +132,17 @@ fn write_docs<'a>(reply: &mut Reply, table: &'a Table, commands: Vec<&'a Command
     }
 }
 
-pub fn docs(node: &mut Node, _: Handle, args: Args, reply: &mut Reply) -> Outcome {
-    write_docs(reply, node.table, chosen(node.table, args).into_iter().flatten().collect());
+pub fn docs(table: &'static Table, args: Args, reply: &mut Reply) -> Outcome {
+    write_docs(reply, table, chosen(table, args).into_iter().flatten().collect());
     Ok(())
 }
 
-pub fn count(node: &mut Node, _: Handle, _: Args, reply: &mut Reply) -> Outcome {
-    reply.count(node.table.top_level().len());
+pub fn count(table: &'static Table, reply: &mut Reply) -> Outcome {
+    reply.count(table.top_level().len());
     Ok(())
 }
 
-pub fn list(node: &mut Node, _: Handle, args: Args, reply: &mut Reply) -> Outcome {
+pub fn list(table: &'static Table, args: Args, reply: &mut Reply) -> Outcome {
     let mut options = Options::new(&args[2..]);
     let filter = if options.accept("filterby") {
         Some((keyword(options.value()?), options.value()?))
@@ -159,8 +161,7 @@ pub fn list(node: &mut Node, _: Handle, args: Args, reply: &mut Reply) -> Outcom
         Some(_) => Err(Stop::SYNTAX),
     };
     let mut names = Vec::new();
-    for command in
-        node.table.top_level().into_iter().flat_map(|top| node.table.subcommands(top).chain([top]))
+    for command in table.top_level().into_iter().flat_map(|top| table.subcommands(top).chain([top]))
     {
         names.extend(wanted(&command.spec)?.then_some(command.spec.name));
     }
@@ -168,8 +169,8 @@ pub fn list(node: &mut Node, _: Handle, args: Args, reply: &mut Reply) -> Outcom
     Ok(())
 }
 
-pub fn keys(node: &mut Node, args: Args, reply: &mut Reply, with_flags: bool) -> Outcome {
-    let spec = &node.table.find(&args[2..]).or(fail("ERR Invalid command specified"))?.spec;
+pub fn keys(table: &'static Table, args: Args, reply: &mut Reply, with_flags: bool) -> Outcome {
+    let spec = &table.find(&args[2..]).or(fail("ERR Invalid command specified"))?.spec;
     if spec.keys.iter().all(|key| key.flags.contains(KeyFlags::NOT_KEY)) {
         return fail("ERR The command has no key arguments");
     }
@@ -193,5 +194,20 @@ pub fn keys(node: &mut Node, args: Args, reply: &mut Reply, with_flags: bool) ->
             write_key_flags(reply, flags);
         }
     }
+    Ok(())
+}
+
+pub fn help(table: &'static Table, args: Args, reply: &mut Reply) -> Outcome {
+    let command = table.by_name(args[0]).ok_or(Stop::SYNTAX)?;
+    let listed = table.subcommands(command).filter(|subcommand| subcommand.word() != "help");
+    let lines: Vec<_> = listed
+        .flat_map(|subcommand| {
+            [subcommand.word().to_uppercase(), format!("    {}", subcommand.spec.summary)]
+        })
+        .collect();
+    reply.help(
+        &command.spec.name.to_uppercase(),
+        &lines.iter().map(String::as_str).collect::<Vec<_>>(),
+    );
     Ok(())
 }

@@ -2,11 +2,20 @@
 
 use std::sync::Arc;
 
+use slotwise_commands::arguments::text;
+use slotwise_commands::{Args, Outcome, Stop};
+use slotwise_host::disk::disk;
+use slotwise_resp::Reply;
 use slotwise_settings::Settings;
+use tracing::info;
 
+use crate::access;
+use crate::acl;
+use crate::acl::credentials::{self, Content};
+use crate::clients::Handle;
+use crate::drivers::aof;
 use crate::execution::gate;
-use crate::prelude::*;
-use crate::{acl, memory, persistence};
+use crate::node::Node;
 
 /// Completes the settings of a node that is starting, and enters its folder.
 pub fn prepare(settings: &mut Settings) -> Result<(), String> {
@@ -40,7 +49,7 @@ fn enter(dir: &str) -> Result<String, String> {
 
 pub fn get(node: &mut Node, _: Handle, args: Args, reply: &mut Reply) -> Outcome {
     let mut found = node.settings.config_get(&args[2..]);
-    if node.credentials.is_some() {
+    if node.acl.credentials.is_some() {
         found.retain(|(name, _)| !matches!(*name, "requirepass" | "masterauth" | "primaryauth"));
     }
     reply.map(found.len());
@@ -79,15 +88,16 @@ pub fn set(node: &mut Node, client: Handle, args: Args, reply: &mut Reply) -> Ou
         next.dir = enter(&next.dir).map_err(|cause| refuse("dir", &cause))?;
     }
     if next.appendonly {
-        persistence::aof::open(node).map_err(|error| refuse("appendonly", &error.to_string()))?;
+        aof::open(node.shared, &mut node.persistence.aof, &node.settings)
+            .map_err(|error| refuse("appendonly", &error.to_string()))?;
     }
     let sets_password = pairs.iter().any(|[name, _]| name.eq_ignore_ascii_case(b"requirepass"));
     tls.into_iter().for_each(|contexts| node.tls.install(contexts));
     install(node, next);
     if sets_password {
-        acl::apply_requirepass(node);
+        acl::apply_requirepass(&mut node.acl, node.table, &node.settings);
     }
-    memory::follow_up(node);
+    node.memory.follow_up();
     reply.ok();
     Ok(())
 }
@@ -98,7 +108,12 @@ pub fn install(node: &mut Node, settings: Settings) {
     node.log.set_level(node.settings.loglevel);
     node.tls.set_reload_interval(node.settings.tls_auto_reload_interval);
     node.stats.reconfigure(&node.settings);
-    persistence::aof::reconfigure(node);
+    if let Some(writer) = node.persistence.aof.writer() {
+        writer.set_policy(node.settings.appendfsync);
+    }
+    if node.settings.appendonly != node.persistence.aof.is_on() && node.persistence.has_started {
+        aof::restart(node);
+    }
     if let Some(cluster) = &node.cluster {
         cluster.bus.reconfigure(&node.settings);
     }
@@ -115,24 +130,39 @@ pub fn rewrite(node: &mut Node, _: Handle, _: Args, reply: &mut Reply) -> Outcom
     let kept = lines.iter().filter(|line| {
         let name = line.split(' ').nth(1).unwrap_or_default();
         let is_in_a_file = password_is_in_file && name == "default"
-            || node.credentials.as_ref().is_some_and(|held| held.users.contains(name));
+            || node.acl.credentials.as_ref().is_some_and(|held| held.users.contains(name));
         settings.aclfile.is_empty() && !is_in_a_file
     });
     settings.user = kept.map(|line| line.split(' ').skip(1).map(String::from).collect()).collect();
     if password_is_in_file {
         settings.requirepass.clear();
     }
-    if !settings.masterauth_file.is_empty() || node.credentials.is_some() {
+    if !settings.masterauth_file.is_empty() || node.acl.credentials.is_some() {
         settings.masterauth.clear();
     }
-    if node.credentials.is_some() {
+    if node.acl.credentials.is_some() {
         settings.cluster_secret.clear();
     }
     let written = std::fs::canonicalize(path).and_then(|path| {
         let content = settings.rewrite(&String::from_utf8_lossy(&std::fs::read(&path)?));
-        slotwise_storage::replace(slotwise_host::disk::disk(), &path, content.as_bytes())
+        slotwise_storage::replace(disk(), &path, content.as_bytes())
     });
     written
         .map(|()| reply.ok())
         .map_err(|error| Stop::error(format!("ERR Rewriting config file: {error}")))
+}
+
+pub fn adopt_credentials(node: &mut Node, content: Content) {
+    content.define_users(&mut node.acl, node.table, &node.settings);
+    access::enforce(&node.acl, &node.observers.pubsub, &mut node.clients, None);
+}
+
+pub fn follow_credentials(node: &mut Node) {
+    if let Some(content) = credentials::reread(&mut node.acl, &node.settings) {
+        let mut settings = Settings::clone(&node.settings);
+        content.override_in(&mut settings);
+        install(node, settings);
+        adopt_credentials(node, content);
+        info!("Loaded new credentials");
+    }
 }

@@ -1,14 +1,21 @@
 //! The DEBUG command, as far as test suites need it.
 
-use slotwise_commands::codec;
+use std::time::Duration;
+
+use slotwise_commands::arguments::{self, keyword, text};
+use slotwise_commands::{Args, Outcome, Stop, Store, codec, fail};
+use slotwise_host::thread;
 use slotwise_keyspace::Entry;
-use slotwise_resp::glob;
+use slotwise_resp::{Reply, glob};
+use tracing::warn;
 
 use super::digest::{digest, digest_all};
-use crate::clients::defer;
+use crate::clients::Handle;
+use crate::drivers::defer;
+use crate::drivers::load::{self, Reload};
 use crate::execution::gate;
-use crate::prelude::*;
-use crate::{persistence, system};
+use crate::node::Node;
+use crate::system::{self, random_hex};
 
 const HELP: &[&str] = &[
     "CHANGE-REPL-ID",
@@ -77,13 +84,14 @@ pub fn debug(node: &mut Node, client: Handle, args: Args, reply: &mut Reply) -> 
         ("reload", options) if options.iter().all(|option| &*keyword(option) == "nosave") => {
             let saves = options.is_empty();
             defer(
-                node,
+                node.shared,
+                &mut node.clients,
                 client,
-                persistence::reload(shared, persistence::Reload::Snapshot { saves }),
+                load::reload(shared, Reload::Snapshot { saves }),
             );
         }
         ("loadaof", []) => {
-            defer(node, client, persistence::reload(shared, persistence::Reload::Aof))
+            defer(node.shared, &mut node.clients, client, load::reload(shared, Reload::Aof))
         }
         (name, rest) => act(node, name, rest)
             .ok_or_else(|| Stop::subcommand_syntax(args))?
@@ -97,15 +105,13 @@ fn act(node: &mut Node, name: &str, args: Args) -> Option<Outcome> {
     match (name, args) {
         ("sleep", [seconds]) => {
             return Some(arguments::double(seconds).map(|seconds| {
-                slotwise_host::thread::sleep(
-                    Duration::try_from_secs_f64(seconds).unwrap_or_default(),
-                )
+                thread::sleep(Duration::try_from_secs_f64(seconds).unwrap_or_default())
             }));
         }
-        ("populate", [count, rest @ ..]) => return Some(populate(node, count, rest)),
+        ("populate", [count, rest @ ..]) => return Some(populate(&mut node.store, count, rest)),
         ("set-active-expire", [on]) => node.memory.expiry_suspended = *on == b"0",
         ("set-disable-deny-scripts", [on]) => node.scripting.may_debug = *on != b"0",
-        ("change-repl-id", []) => node.replication.start_new_history(),
+        ("change-repl-id", []) => node.history.start_anew(random_hex(40)),
         ("log", [message]) => warn!("DEBUG LOG: {}", text(message)),
         ("stringmatch-len", []) => {
             let noise = || {
@@ -121,18 +127,18 @@ fn act(node: &mut Node, name: &str, args: Args) -> Option<Outcome> {
     Some(Ok(()))
 }
 
-fn populate(node: &mut Node, count: &[u8], rest: Args) -> Outcome {
+fn populate(store: &mut Store, count: &[u8], rest: Args) -> Outcome {
     let size = rest
         .get(1)
-        .map(|size| arguments::int_in(size, 0..=node.store.max_bulk_length() as i64))
+        .map(|size| arguments::int_in(size, 0..=store.max_bulk_length() as i64))
         .transpose()?;
     for number in 0..arguments::count(count)? {
         let key =
             [rest.first().copied().unwrap_or(b"key"), format!(":{number}").as_bytes()].concat();
         let mut value = format!("value:{number}").into_bytes();
         value.resize(size.map_or(value.len(), |size| size as usize), 0);
-        if node.store.peek(&key).is_none() {
-            node.store.put(&key, Entry::string(&key, &value, None));
+        if store.peek(&key).is_none() {
+            store.put(&key, Entry::string(&key, &value, None));
         }
     }
     Ok(())

@@ -1,38 +1,33 @@
 //! The INFO command.
 
-use std::fmt::{Display, Write};
+use std::time::Duration;
 
-use super::stats::CommandStats;
-use crate::node::{REDIS_VERSION, VERSION};
-use crate::prelude::*;
+use slotwise_commands::{Args, Outcome};
+use slotwise_host::time;
+use slotwise_resp::Reply;
+
+use super::memory;
+use crate::acl::credentials;
+use crate::clients::Handle;
+use crate::fields::Fields;
+use crate::node::Node;
+use crate::persistence;
 use crate::pubsub::Kind;
-use crate::system::{clock, usage};
-use crate::{persistence, replication};
-
-#[derive(Default)]
-pub struct Fields(String);
-
-impl Fields {
-    pub fn add(&mut self, name: &str, value: impl Display) -> &mut Fields {
-        write!(self.0, "{name}:{value}\r\n").expect("a string takes any text");
-        self
-    }
-
-    pub fn flag(&mut self, name: &str, value: bool) -> &mut Fields {
-        self.add(name, u8::from(value))
-    }
-}
-
-/// A title, whether it is shown by default, and what fills it.
-type Section = (&'static str, bool, fn(&mut Node, &mut Fields));
+use crate::replication::status;
+use crate::stats::CommandStats;
+use crate::system::{REDIS_VERSION, VERSION, listen, usage};
 
 const SECTIONS: &[Section] = &[
     ("Server", true, server),
     ("Clients", true, clients),
-    ("Memory", true, super::memory::section),
-    ("Persistence", true, persistence::report),
+    ("Memory", true, memory::section),
+    ("Persistence", true, |node, fields| {
+        persistence::report(&node.persistence, &node.store, fields)
+    }),
     ("Stats", true, stats),
-    ("Replication", true, replication::report),
+    ("Replication", true, |node, fields| {
+        status::report(&node.replication, &node.history, &node.settings, fields)
+    }),
     ("CPU", true, cpu),
     ("Modules", true, |_, _| {}),
     ("Commandstats", false, command_stats),
@@ -41,6 +36,9 @@ const SECTIONS: &[Section] = &[
     ("Cluster", true, |node, fields| _ = fields.flag("cluster_enabled", node.cluster.is_some())),
     ("Keyspace", true, keyspace),
 ];
+
+/// A title, whether it is shown by default, and what fills it.
+type Section = (&'static str, bool, fn(&mut Node, &mut Fields));
 
 pub fn info(node: &mut Node, _: Handle, args: Args, reply: &mut Reply) -> Outcome {
     let asks =
@@ -59,16 +57,16 @@ pub fn everything(node: &mut Node) -> String {
 
 fn render<'a>(node: &mut Node, sections: impl Iterator<Item = &'a Section>) -> String {
     let render = |(title, _, fill): &Section| {
-        let mut fields = Fields(format!("# {title}\r\n"));
+        let mut fields = Fields::titled(title);
         fill(node, &mut fields);
-        fields.0
+        fields.into_text()
     };
     sections.map(render).collect::<Vec<_>>().join("\r\n")
 }
 
 fn server(node: &mut Node, fields: &mut Fields) {
     let uptime = node.stats.started.elapsed().as_secs();
-    crate::credentials::report(node, fields);
+    credentials::report(&node.acl, fields);
     fields
         .add("redis_version", REDIS_VERSION)
         .add("server_name", "slotwise")
@@ -78,8 +76,8 @@ fn server(node: &mut Node, fields: &mut Fields) {
         .add("arch_bits", usize::BITS)
         .add("process_id", std::process::id())
         .add("run_id", &node.stats.run_id)
-        .add("tcp_port", crate::system::listen::main_port(&node.settings))
-        .add("server_time_usec", clock::unix_time().as_micros())
+        .add("tcp_port", listen::main_port(&node.settings))
+        .add("server_time_usec", time::unix_time().as_micros())
         .add("uptime_in_seconds", uptime)
         .add("uptime_in_days", uptime / 86400)
         .add("hz", 10)
@@ -104,17 +102,17 @@ fn clients(node: &mut Node, fields: &mut Fields) {
             clients.iter().map(|client| client.output()).max().unwrap_or(0),
         )
         .add("blocked_clients", blocked.count())
-        .add("tracking_clients", node.tracking.clients())
-        .add("pubsub_clients", node.pubsub.clients())
-        .add("watching_clients", node.watches.clients())
-        .add("total_watched_keys", node.watches.keys())
-        .add("total_blocking_keys", node.blocked.keys())
-        .add("total_blocking_keys_on_nokey", node.blocked.keys_needed(&node.clients));
+        .add("tracking_clients", node.observers.tracking.clients())
+        .add("pubsub_clients", node.observers.pubsub.clients())
+        .add("watching_clients", node.observers.watches.clients())
+        .add("total_watched_keys", node.observers.watches.keys())
+        .add("total_blocking_keys", node.observers.blocked.keys())
+        .add("total_blocking_keys_on_nokey", node.observers.blocked.keys_needed(&node.clients));
 }
 
 fn stats(node: &mut Node, fields: &mut Fields) {
     let (stats, counts, data) = (&node.stats, &node.stats.counts, &node.store.counts);
-    let [tracked_keys, tracked_readers, tracked_prefixes] = node.tracking.sizes();
+    let [tracked_keys, tracked_readers, tracked_prefixes] = node.observers.tracking.sizes();
     fields
         .add("total_connections_received", counts.connections)
         .add("total_commands_processed", counts.commands)
@@ -139,9 +137,9 @@ fn stats(node: &mut Node, fields: &mut Fields) {
         .add("evicted_keys", data.evicted)
         .add("keyspace_hits", data.hits)
         .add("keyspace_misses", data.misses)
-        .add("pubsub_channels", node.pubsub.names(Kind::Channel))
-        .add("pubsub_patterns", node.pubsub.names(Kind::Pattern))
-        .add("pubsubshard_channels", node.pubsub.names(Kind::Shard))
+        .add("pubsub_channels", node.observers.pubsub.names(Kind::Channel))
+        .add("pubsub_patterns", node.observers.pubsub.names(Kind::Pattern))
+        .add("pubsubshard_channels", node.observers.pubsub.names(Kind::Shard))
         .add("latest_fork_usec", 0)
         .add("total_forks", 0)
         .add("migrate_cached_sockets", node.migrations.count())

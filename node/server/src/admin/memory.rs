@@ -1,11 +1,15 @@
 //! The MEMORY command, and the memory section of INFO.
 
+use slotwise_commands::arguments::Options;
+use slotwise_commands::{Args, Outcome, Stop, Store};
 use slotwise_keyspace::reclaim;
+use slotwise_resp::Reply;
 
-use super::Fields;
-use crate::clients::Client;
-use crate::prelude::*;
-use crate::system::{allocator, usage as process};
+use crate::clients::{Client, Handle};
+use crate::execution::eviction;
+use crate::fields::Fields;
+use crate::node::Node;
+use crate::system::{allocator, usage};
 
 struct Breakdown {
     used: usize,
@@ -25,9 +29,9 @@ impl Breakdown {
         Breakdown {
             used,
             peak: node.memory.peak,
-            resident: process::resident_bytes(),
+            resident: usage::resident_bytes(),
             at_start: node.memory.at_start,
-            backlog: node.replication.backlog_bytes(),
+            backlog: node.history.backlog_bytes(),
             clients: node.clients.iter().map(Client::memory).sum(),
             aof: node.persistence.aof.unwritten(),
             lua: node.scripting.memory(),
@@ -64,7 +68,7 @@ pub fn section(node: &mut Node, fields: &mut Fields) {
         ("used_memory", memory.used),
         ("used_memory_rss", memory.resident),
         ("used_memory_peak", memory.peak),
-        ("total_system_memory", process::machine_bytes()),
+        ("total_system_memory", usage::machine_bytes()),
         ("used_memory_lua", memory.lua),
         ("used_memory_vm_total", memory.lua),
         ("maxmemory", node.settings.maxmemory as usize),
@@ -78,7 +82,10 @@ pub fn section(node: &mut Node, fields: &mut Fields) {
         .add("maxmemory_policy", node.settings.maxmemory_policy.name())
         .add("mem_fragmentation_ratio", format!("{:.2}", memory.fragmentation()))
         .add("mem_fragmentation_bytes", memory.resident as i64 - memory.used as i64)
-        .add("mem_not_counted_for_evict", crate::memory::not_counted(node))
+        .add(
+            "mem_not_counted_for_evict",
+            eviction::not_counted(&node.history, &node.persistence.aof, &node.settings),
+        )
         .add("mem_replication_backlog", memory.backlog)
         .add("mem_total_replication_buffers", memory.backlog)
         .add("mem_clients_normal", memory.clients)
@@ -91,13 +98,13 @@ pub fn section(node: &mut Node, fields: &mut Fields) {
     node.scripting.report(fields);
 }
 
-pub fn usage(node: &mut Node, _: Handle, args: Args, reply: &mut Reply) -> Outcome {
+pub fn usage(store: &mut Store, args: Args, reply: &mut Reply) -> Outcome {
     let mut options = Options::new(&args[3..]);
     while options.accept("samples") {
         usize::try_from(options.int()?).or(Err(Stop::SYNTAX))?;
     }
     options.end()?;
-    match node.store.peek(args[2]) {
+    match store.peek(args[2]) {
         Some(entry) => reply.count(entry.memory()),
         None => reply.null(),
     }
@@ -135,7 +142,7 @@ pub fn doctor(node: &mut Node, _: Handle, _: Args, reply: &mut Reply) -> Outcome
         ),
         (memory.clients > NOTICEABLE, "Clients have large buffers. CLIENT LIST shows which.\n"),
         (
-            node.replication.excess_backlog(&node.settings) > NOTICEABLE,
+            node.history.excess_backlog(&node.settings) > NOTICEABLE,
             "A replica is far behind. INFO replication shows which.\n",
         ),
     ];
@@ -151,7 +158,7 @@ pub fn allocator_stats(node: &mut Node, _: Handle, _: Args, reply: &mut Reply) -
     Ok(())
 }
 
-pub fn purge(_: &mut Node, _: Handle, _: Args, reply: &mut Reply) -> Outcome {
+pub fn purge(reply: &mut Reply) -> Outcome {
     allocator::purge();
     reply.ok();
     Ok(())

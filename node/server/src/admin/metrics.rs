@@ -3,11 +3,12 @@
 use std::collections::BTreeMap;
 use std::fmt::Write;
 
-use slotwise_resp::Value;
+use slotwise_resp::{Reply, Value};
 
 use super::info;
 use crate::cluster;
-use crate::prelude::*;
+use crate::node::Node;
+use crate::system::probes::SILENT;
 
 /// A field of INFO or CLUSTER INFO, its metric, and that one's help. Counters end in `_total`.
 #[rustfmt::skip]
@@ -72,16 +73,13 @@ const LABELLED: &[(&str, &str, f64, &str, &str)] = &[
     ("slave", "lag", 1.0, "redis_connected_slave_lag_seconds", "Time since a replica was heard."),
 ];
 
-pub const SILENT: &str =
-    "# HELP redis_up Whether the node answers.\n# TYPE redis_up gauge\nredis_up 0\n";
-
 pub fn page(node: &mut Node) -> String {
     let text = info::everything(node) + &cluster_info(node).unwrap_or_default();
     let fields: BTreeMap<&str, &str> =
         text.lines().filter_map(|line| line.split_once(':')).collect();
     let mut page = SILENT.replace(" 0\n", " 1\n");
-    let labels = labels([("role", fields["role"]), ("redis_version", fields["redis_version"])]);
-    family(&mut page, "redis_instance_info", "The node's role and version.", [(labels, 1.0)]);
+    let about = labels([("role", fields["role"]), ("redis_version", fields["redis_version"])]);
+    family(&mut page, "redis_instance_info", "The node's role and version.", [(about, 1.0)]);
     for (field, name, help) in PLAIN {
         let number = |text: &&str| text.parse().unwrap_or(f64::from(matches!(*text, "ok" | "up")));
         family(&mut page, name, help, fields.get(field).map(|text| (String::new(), number(text))));
@@ -92,10 +90,10 @@ pub fn page(node: &mut Node) -> String {
                 |name| parts.split(',').find_map(|part| part.strip_prefix(name)?.strip_prefix('='));
             let (rest, value) = (field.strip_prefix(prefix)?, part(*wanted)?.parse::<f64>().ok()?);
             let labels = match *prefix {
-                "db" => self::labels([("db", field)]),
-                "cmdstat_" => self::labels([("cmd", rest)]),
-                "errorstat_" => self::labels([("err", rest)]),
-                _ => self::labels([
+                "db" => labels([("db", field)]),
+                "cmdstat_" => labels([("cmd", rest)]),
+                "errorstat_" => labels([("err", rest)]),
+                _ => labels([
                     ("slave_ip", part("ip")?),
                     ("slave_port", part("port")?),
                     ("slave_state", part("state")?),
@@ -109,9 +107,16 @@ pub fn page(node: &mut Node) -> String {
     page
 }
 
-fn cluster_info(node: &mut Node) -> Option<String> {
+fn cluster_info(node: &Node) -> Option<String> {
     let mut reply = Reply::default();
-    cluster::query(node, &[b"CLUSTER", b"INFO"], &mut reply).ok()?;
+    node.cluster.as_ref()?;
+    cluster::query(
+        &node.store,
+        cluster::side(&node.cluster),
+        node.settings.tls_cluster,
+        &[b"CLUSTER", b"INFO"],
+        &mut reply,
+    );
     Some(Value::parse(reply.bytes()).ok()??.0.as_str()?.into())
 }
 

@@ -1,40 +1,32 @@
 //! The clients of a node, and what each has asked to be.
 
-pub mod admission;
-mod blocked;
-pub mod command;
-pub mod connection;
-pub mod greeting;
-pub mod listing;
-pub mod pause;
-pub mod tracking;
-mod wire;
+pub mod modes;
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::ops::{Index, IndexMut};
 use std::rc::Rc;
 use std::task::Waker;
+use std::time::Duration;
 
-pub use blocked::{
-    Awaited, Blocked, Wait, block, defer, finish_wait, redirect_blocked, serve_ready, time_out,
-    wait,
-};
-pub use pause::Pause;
-use slotwise_resp::Protocol;
+use rustc_hash::FxHashSet;
+use slotwise_commands::arguments::{keyword, text};
+use slotwise_commands::{Outcome, Stop, fail};
+use slotwise_host::Instant;
+use slotwise_resp::{Protocol, Reply};
 use slotwise_settings::{BufferLimit, Settings};
-pub use tracking::Tracking;
-pub use wire::Wire;
+use tracing::warn;
 
-use crate::acl::User;
-use crate::execution::{Command, Transaction, transaction};
-use crate::prelude::*;
-use crate::replication::{self, Handshake};
+use self::modes::{Handshake, TrackingMode, Transaction, Wait};
+use crate::acl::user::User;
+use crate::system::wire::Wire;
+use crate::table::Command;
 
 /// A connection to the TLS port has this long to finish its handshake.
 const HANDSHAKE_DEADLINE: Duration = Duration::from_secs(10);
 
-/// Names a client for as long as it is connected. Whoever keeps one lets go of it in [`remove`].
+/// Names a client for as long as it is connected. Whoever keeps one lets go of it before
+/// [`Clients::remove`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Handle(usize);
 
@@ -93,7 +85,7 @@ pub struct Client {
     pub no_evict: bool,
     pub subscribed: bool,
     pub transaction: Option<Transaction>,
-    pub tracking: Option<tracking::Mode>,
+    pub tracking: Option<TrackingMode>,
     pub handshake: Handshake,
 
     /// Output that did not come from the running command. It also holds the protocol version.
@@ -187,6 +179,10 @@ impl Client {
     pub fn dismiss(&mut self, is_running: bool) {
         if is_running { self.closing = self.closing.max(Closing::AfterReply) } else { self.close() }
     }
+
+    pub fn inbox(&mut self) -> &mut Reply {
+        &mut self.inbox
+    }
 }
 
 #[derive(Default)]
@@ -274,6 +270,14 @@ impl Clients {
             self[client].waker.wake_by_ref();
         }
     }
+
+    /// Nothing else may hold the handle any more.
+    pub fn remove(&mut self, client: Handle) {
+        self.by_id.remove(&self[client].id.clone());
+        self.held.remove(&client);
+        self.slots[client.0] = None;
+        self.free.push(client);
+    }
 }
 
 impl Index<Handle> for Clients {
@@ -292,36 +296,17 @@ impl IndexMut<Handle> for Clients {
     }
 }
 
-/// Ends every mode that a client has entered.
-pub fn leave_modes(node: &mut Node, client: Handle) {
-    transaction::abandon(node, client);
-    crate::pubsub::forget(node, client);
-    tracking::disable(node, client);
-    node.clients.monitors.retain(|&monitor| monitor != client);
-}
-
-pub fn remove(node: &mut Node, client: Handle) {
-    leave_modes(node, client);
-    finish_wait(node, client, |_| {});
-    replication::forget(node, client);
-    let clients = &mut node.clients;
-    clients.by_id.remove(&clients[client].id.clone());
-    clients.held.remove(&client);
-    clients.slots[client.0] = None;
-    clients.free.push(client);
-}
-
 /// Looks after a tenth of the clients, so that each has its turn once a second.
-pub fn tick(node: &mut Node) {
-    node.clients.round = (node.clients.round + 1) % 10;
-    for handle in (node.clients.round..node.clients.slots.len()).step_by(10).map(Handle) {
-        let occupied = node.clients.is_held(handle) || node.clients.monitors.contains(&handle);
+pub fn tick(clients: &mut Clients, settings: &Settings) {
+    clients.round = (clients.round + 1) % 10;
+    for handle in (clients.round..clients.slots.len()).step_by(10).map(Handle) {
+        let occupied = clients.is_held(handle) || clients.monitors.contains(&handle);
         let Some(client) =
-            node.clients.slots[handle.0].as_mut().filter(|client| client.role == Role::Normal)
+            clients.slots[handle.0].as_mut().filter(|client| client.role == Role::Normal)
         else {
             continue;
         };
-        client.check_output(&node.settings);
+        client.check_output(settings);
         if let Some(wire) = client.wire.as_ref().filter(|_| client.unsent == 0) {
             wire.borrow_mut().shrink();
         }
@@ -330,11 +315,28 @@ pub fn tick(node: &mut Node) {
             client.close();
         }
         let idle = !occupied && client.wait.is_none() && !client.subscribed;
-        if idle && (1..=client.last_active.elapsed().as_secs()).contains(&node.settings.timeout) {
+        if idle && (1..=client.last_active.elapsed().as_secs()).contains(&settings.timeout) {
             client.close();
         }
     }
-    tracking::enforce_limit(node);
     // Most reasons to hold a client announce their end. This covers any that lapses by itself.
-    node.clients.release();
+    clients.release();
+}
+
+/// A name must stay one word of CLIENT LIST.
+pub fn printable(name: &[u8], subject: &str) -> Outcome<String> {
+    if !name.iter().all(u8::is_ascii_graphic) {
+        return fail(format!(
+            "ERR {subject} cannot contain spaces, newlines or special characters."
+        ));
+    }
+    Ok(text(name).into())
+}
+
+pub fn on_or_off(argument: &[u8]) -> Outcome<bool> {
+    match &*keyword(argument) {
+        "on" => Ok(true),
+        "off" => Ok(false),
+        _ => Err(Stop::SYNTAX),
+    }
 }

@@ -1,26 +1,24 @@
-//! The data side of a cluster node: it routes commands, and does what the bus asks.
+//! The data side of a cluster node: it routes commands, and talks to the bus.
 
-mod command;
-mod migrate;
-pub mod moves;
-mod route;
-mod slot_stats;
+pub mod route;
 
 use std::sync::Arc;
-use std::task::Poll;
+use std::task::{Context, Poll};
 
-pub use command::{ROWS, query};
-use command::{enabled, execute, slot_range};
-pub use migrate::Migrations;
-pub use route::{is_redirection, route};
-use slotwise_bus::{Bus, Effect, NodeId, ReplicationStatus, Routing, StartError};
+use slotwise_bus::{Bus, Effect, NodeId, ReplicationStatus, Routing, SlotData, StartError};
+use slotwise_commands::arguments::int;
+use slotwise_commands::{Args, Outcome, Stop, Store, fail};
+use slotwise_keyspace::Database;
+use slotwise_resp::Reply;
 use slotwise_settings::Settings;
+use slotwise_slot::Slot;
 use slotwise_tls::Tls;
 use tokio::sync::mpsc::UnboundedReceiver;
 
-use crate::clients::pause::{self, Reason, Scope};
-use crate::prelude::*;
-use crate::{pubsub, replication};
+use crate::history::History;
+use crate::replication::Replication;
+
+const DISABLED: Stop = Stop::fixed("ERR This instance has cluster support disabled");
 
 pub struct ClusterSide {
     pub bus: Bus,
@@ -31,123 +29,91 @@ pub struct ClusterSide {
     pub following: Option<NodeId>,
 }
 
+/// What the bus has for the data side.
+pub enum News {
+    Effect(Effect),
+    /// A new routing is in force, in place of this one.
+    Rerouted(Arc<Routing>),
+}
+
+impl ClusterSide {
+    #[inline]
+    pub fn is_outdated(&self) -> bool {
+        self.bus.routing_version() != self.version
+    }
+
+    pub fn poll_effect(&mut self, cx: &mut Context) -> Poll<Option<Effect>> {
+        self.effects.poll_recv(cx)
+    }
+
+    /// The effects that came with a routing must be done before it is used, and none from a later one.
+    pub fn next_news(&mut self) -> Option<News> {
+        if let Ok(effect) = self.effects.try_recv() {
+            return Some(News::Effect(effect));
+        }
+        self.is_outdated().then(|| {
+            self.version = self.bus.routing_version();
+            News::Rerouted(std::mem::replace(&mut self.routing, self.bus.routing()))
+        })
+    }
+
+    #[inline]
+    pub fn report(&self, replication: &Replication, history: &History) {
+        let complete = history.has_whole_copy() || !replication.is_replica();
+        self.bus.report(ReplicationStatus {
+            offset: if complete { history.offset() } else { 0 },
+            following: self.following,
+            complete,
+            link_up: replication.link_is_up(),
+        });
+    }
+}
+
+/// For what can only happen in cluster mode.
+pub fn side(cluster: &Option<ClusterSide>) -> &ClusterSide {
+    cluster.as_ref().expect("the node is in cluster mode")
+}
+
 pub fn start(settings: &Settings, tls: &Tls) -> Result<ClusterSide, StartError> {
     let (bus, effects) = Bus::start(settings, tls)?;
     Ok(ClusterSide { version: 0, routing: bus.routing(), bus, effects, following: None })
 }
 
-fn side(node: &Node) -> &ClusterSide {
-    node.cluster.as_ref().expect("the node is in cluster mode")
+pub fn enabled(cluster: &Option<ClusterSide>) -> Outcome {
+    cluster.as_ref().map(drop).ok_or(DISABLED)
 }
 
-fn bus(node: &Node) -> &Bus {
-    &side(node).bus
-}
+struct Keys<'a>(&'a Database);
 
-fn routing(node: &Node) -> &Routing {
-    &side(node).routing
-}
+impl SlotData for Keys<'_> {
+    fn keys_in_slot(&self, slot: Slot) -> usize {
+        self.0.slot_len(slot)
+    }
 
-pub fn tick(node: &mut Node) {
-    node.migrations.close_idle();
-    if node.cluster.is_some() && node.persistence.has_started {
-        moves::review(node);
-        node.memory.census.step(&node.store);
+    fn total_keys(&self) -> usize {
+        self.0.len()
     }
 }
 
-/// Effects wait until the data is there for them to act on.
-pub fn loaded(node: &mut Node) {
-    report(node);
-    if node.cluster.is_some() {
-        moves::leftovers::find(node);
-    }
-    let (Some(cluster), shared) = (&node.cluster, node.shared) else { return };
-    let database = &node.store.keyspace[0];
-    cluster.bus.loaded(!database.is_empty() || !database.hidden().is_empty());
-    refresh(node, None);
-    slotwise_host::task::spawn(async move {
-        let next = |node: &mut Node, cx: &mut std::task::Context| {
-            node.cluster.as_mut().map_or(Poll::Ready(None), |cluster| cluster.effects.poll_recv(cx))
-        };
-        while let Some(effect) = std::future::poll_fn(|cx| shared.with(|node| next(node, cx))).await
-        {
-            shared.with(|node| refresh(node, Some(effect)));
-        }
-    });
+/// Changes this node's view on the data side's own account.
+pub fn execute(store: &Store, cluster: &ClusterSide, command: slotwise_bus::Command) -> Outcome {
+    let outcome = cluster.bus.execute(command, &Keys(store.database()));
+    outcome.map_err(|error| Stop::error(format!("ERR {error}")))
 }
 
-/// Makes sure that no command runs by an outdated routing.
-#[inline]
-pub fn catch_up(node: &mut Node) {
-    if node.cluster.as_ref().is_some_and(|cluster| cluster.bus.routing_version() != cluster.version)
-        && node.persistence.has_started
-    {
-        refresh(node, None);
-    }
+pub fn query(store: &Store, cluster: &ClusterSide, tls: bool, args: Args, reply: &mut Reply) {
+    cluster.bus.command(args, tls, &Keys(store.database()), reply);
 }
 
-fn refresh(node: &mut Node, first: Option<Effect>) {
-    first.into_iter().for_each(|effect| carry_out(node, effect));
-    let mut rerouted = false;
-    // The effects that came with a routing must be done before it is used, and none from a later one.
-    while let Some(cluster) = &mut node.cluster {
-        if let Ok(effect) = cluster.effects.try_recv() {
-            carry_out(node, effect);
-        } else if cluster.version != cluster.bus.routing_version() {
-            cluster.version = cluster.bus.routing_version();
-            let before = std::mem::replace(&mut cluster.routing, cluster.bus.routing());
-            moves::departures::note(node, &before);
-            rerouted = true;
-        } else {
-            break;
-        }
+pub fn slot_range(first: &[u8], last: &[u8]) -> Outcome<impl Iterator<Item = Slot> + use<>> {
+    let slot = |number| {
+        int(number).ok().and_then(Slot::new).ok_or(Stop::fixed("ERR Invalid or out of range slot"))
+    };
+    let (first, last) = (slot(first)?, slot(last)?);
+    if first > last {
+        return fail(format!(
+            "ERR Start slot number {first} is greater than end slot number {last}."
+        ));
     }
-    if let Some(routing) =
-        node.cluster.as_ref().filter(|_| rerouted).map(|cluster| Arc::clone(&cluster.routing))
-    {
-        route::redirect_blocked(node);
-        pubsub::keep_shard_channels(node, routing.shard_slots());
-        moves::review(node);
-        node.clients.release();
-    }
-}
-
-fn carry_out(node: &mut Node, effect: Effect) {
-    match effect {
-        Effect::Follow { primary, shard_changed } => {
-            node.cluster.iter_mut().for_each(|cluster| cluster.following = Some(primary.id));
-            replication::follow(node, primary.host.to_string(), primary.port, shard_changed);
-        }
-        Effect::BecomePrimary => {
-            node.cluster.iter_mut().for_each(|cluster| cluster.following = None);
-            replication::promote(node);
-        }
-        Effect::DropSlots(slots) => moves::drop_slots(node, &slots),
-        Effect::PauseWrites { until } => {
-            pause::begin(node, Reason::ClusterFailover, Scope::Writes, Some(until));
-            moves::confirm_pause(node);
-        }
-        Effect::Unpause => pause::end(node, Reason::ClusterFailover),
-        Effect::Published(delivery) => {
-            _ = pubsub::deliver(node, &delivery.channel, &delivery.message, delivery.sharded)
-        }
-        Effect::Decongested => node.clients.release(),
-        Effect::RoutingChanged => {}
-    }
-}
-
-/// Tells the bus how fresh this node's data is.
-#[inline]
-pub fn report(node: &Node) {
-    if let Some(cluster) = &node.cluster {
-        let complete = node.replication.has_whole_copy() || !node.replication.is_replica();
-        let offset = if complete { node.replication.offset() } else { 0 };
-        cluster.bus.report(ReplicationStatus {
-            offset,
-            following: cluster.following,
-            complete,
-            link_up: node.replication.link_is_up(),
-        });
-    }
+    Ok((first.number()..=last.number()).filter_map(Slot::new))
 }

@@ -1,32 +1,34 @@
 //! Finds a command's keys, and asks the routing whether they are served here.
 
 use slotwise_bus::{Access, KeyCounts, Redirect, Routing};
-use slotwise_commands::KeyFlags;
+use slotwise_commands::{Args, Flags, KeyFlags, Outcome, Stop, Store};
 use slotwise_keyspace::Key;
+use slotwise_settings::Settings;
 use slotwise_slot::Slot;
 use smallvec::SmallVec;
 
-use crate::clients::{self, Role};
-use crate::execution::{Command, borrowed, gate};
-use crate::prelude::*;
+use super::ClusterSide;
+use crate::blocked::{self, Blocked};
+use crate::clients::{Client, Clients, Role};
+use crate::scripting::{self, Scripting};
+use crate::table::{Command, borrowed};
 
 /// `key` is the command's only key, if that is known already.
 #[inline]
-pub fn route(
-    node: &Node,
-    client: Handle,
+pub fn check(
+    routing: &Routing,
+    client: &Client,
     command: &Command,
     args: Args,
     key: Option<Key>,
+    store: &Store,
+    scripting: &Scripting,
 ) -> Outcome {
-    let Some(routing) = node.cluster.as_ref().map(|cluster| &*cluster.routing) else {
-        return Ok(());
-    };
     let slot = key.map(|key| key.place.slot).or_else(|| common_slot(command, args));
-    if slot.is_some_and(|slot| routing.serves(slot)) || node.clients[client].role == Role::Source {
+    if slot.is_some_and(|slot| routing.serves(slot)) || client.role == Role::Source {
         return Ok(());
     }
-    route_in_full(node, routing, client, command, args)
+    route_in_full(scripting, store, routing, client, command, args)
         .map_err(|redirect| Stop::error(redirect.to_string()))
 }
 
@@ -41,13 +43,13 @@ fn common_slot(command: &Command, args: Args) -> Option<Slot> {
 }
 
 fn route_in_full(
-    node: &Node,
+    scripting: &Scripting,
+    store: &Store,
     routing: &Routing,
-    client: Handle,
+    client: &Client,
     command: &Command,
     args: Args,
 ) -> Result<(), Redirect> {
-    let client = &node.clients[client];
     let transaction = client.transaction.as_ref().filter(|_| command.spec.name == "exec");
     let queued: Vec<_> = transaction
         .into_iter()
@@ -70,8 +72,10 @@ fn route_in_full(
     if routing.serves(slot) {
         return Ok(());
     }
-    let flags = transaction
-        .map_or_else(|| gate::flags_of(node, command, args), |transaction| transaction.flags());
+    let flags = transaction.map_or_else(
+        || scripting::flags_of(scripting, command, args),
+        |transaction| transaction.flags(),
+    );
     let access = Access {
         write: flags.contains(Flags::WRITE),
         readonly: client.readonly,
@@ -80,13 +84,13 @@ fn route_in_full(
         shard_pubsub: only_channels,
         tls: client.peer.tls,
     };
-    routing.route(slot, access, || count(node, keys.into_vec()))
+    routing.route(slot, access, || count(store, keys.into_vec()))
 }
 
-fn count(node: &Node, mut keys: Vec<&[u8]>) -> KeyCounts {
+fn count(store: &Store, mut keys: Vec<&[u8]>) -> KeyCounts {
     keys.sort_unstable();
     keys.dedup();
-    let keyspace = &node.store.keyspace;
+    let keyspace = &store.keyspace;
     let exists = |key: &&&[u8]| keyspace[0].get(keyspace.layout().key(key)).is_some();
     let present = keys.iter().filter(exists).count();
     KeyCounts { present, missing: keys.len() - present }
@@ -99,20 +103,22 @@ pub fn is_redirection(error: &str) -> bool {
 }
 
 /// A client must not go on waiting for a key that will change on another node.
-pub fn redirect_blocked(node: &mut Node) {
-    clients::redirect_blocked(node, |node, client, command, key| {
+pub fn redirect_blocked(
+    blocked: &mut Blocked,
+    clients: &mut Clients,
+    cluster: &ClusterSide,
+    settings: &Settings,
+) {
+    blocked::redirect_blocked(blocked, clients, settings, |client, command, key| {
         let access = Access {
             write: command.is(Flags::WRITE),
-            readonly: node.clients[client].readonly,
+            readonly: client.readonly,
             asking: true,
-            tls: node.clients[client].peer.tls,
+            tls: client.peer.tls,
             ..Access::default()
         };
-        let routed = node
-            .cluster
-            .as_ref()?
-            .routing
-            .route(Slot::of(key), access, || KeyCounts { present: 1, missing: 0 });
+        let routed =
+            cluster.routing.route(Slot::of(key), access, || KeyCounts { present: 1, missing: 0 });
         Some(routed.err()?.to_string())
     });
 }

@@ -1,12 +1,18 @@
 //! The path of commands that are past events: those from a primary, and those in the AOF.
 
-use slotwise_resp::{Limits, Request, Requests};
+use slotwise_commands::arguments::text;
+use slotwise_commands::{Args, Flags};
+use slotwise_host::{Instant, time};
+use slotwise_resp::{Limits, Reply, Request, Requests};
 use smallvec::SmallVec;
+use tracing::warn;
 
+use super::call::call;
+use super::consequences::settle;
 use super::plan::{BATCH, Plan, plan};
-use super::{TIME_SLICE, call, settle, transaction};
-use crate::prelude::*;
-use crate::system::clock;
+use super::{TIME_SLICE, transaction};
+use crate::clients::Handle;
+use crate::node::Node;
 
 /// Carries out the commands that have arrived from a primary or an AOF, for one slice of time.
 /// `applied` sees each command afterwards. Returns whether any are left.
@@ -18,13 +24,13 @@ pub fn apply(
 ) -> Result<bool, String> {
     let (started, mut reply) = (Instant::now(), Reply::default());
     let mut now = started;
-    node.store.set_time(clock::unix_millis());
+    node.store.set_time(time::unix_millis());
     while now - started < TIME_SLICE {
         requests.parse(BATCH, Limits::NONE).map_err(|error| error.to_string())?;
         if requests.ready() == 0 {
             return Ok(false);
         }
-        let plans = plan(node, source, requests);
+        let plans = plan(&node.store, node.table, &node.clients[source], requests);
         for plan in &plans[..requests.ready().min(BATCH)] {
             let request = requests.get(0);
             let args: SmallVec<[&[u8]; 16]> = request.arguments().collect();

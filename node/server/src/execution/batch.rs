@@ -1,16 +1,22 @@
 //! The request path: parse a batch, plan it, and execute it in order.
 
-use slotwise_resp::{Limits, Request, Requests};
+use slotwise_commands::arguments::keyword;
+use slotwise_commands::{Args, Stop};
+use slotwise_host::{Instant, time};
+use slotwise_resp::{Limits, Reply, Request, Requests};
 use smallvec::SmallVec;
+use tracing::{debug, warn};
 
-use super::consequences::propagate;
+use super::call::call;
+use super::consequences::{propagate, settle};
 use super::gate::{self, Verdict};
 use super::plan::{BATCH, Plan, plan};
-use super::{Command, TIME_SLICE, call, settle, transaction};
-use crate::clients::{self, Closing, Replies, Role};
-use crate::prelude::*;
-use crate::system::clock;
-use crate::{acl, cluster};
+use super::{TIME_SLICE, effects, transaction};
+use crate::clients::{Closing, Handle, Replies, Role};
+use crate::cluster::route;
+use crate::node::Node;
+use crate::table::Command;
+use crate::{access, blocked, watches};
 
 /// With this much to send, the socket gets its turn.
 const OUTPUT_SLICE: usize = 256 * 1024;
@@ -38,7 +44,7 @@ pub fn serve(
     let mut now = started;
     node.clients[client].last_active = now;
     loop {
-        let trusted = !acl::needs_login(node, client);
+        let trusted = !access::needs_login(&node.acl, &node.clients[client]);
         let limits = if trusted {
             Limits { bulk_length: node.store.max_bulk_length(), ..Limits::NONE }
         } else {
@@ -59,7 +65,7 @@ pub fn serve(
         if requests.ready() == 0 {
             return Served::All;
         }
-        let plans = plan(node, client, requests);
+        let plans = plan(&node.store, node.table, &node.clients[client], requests);
         for plan in &plans[..requests.ready().min(BATCH)] {
             if !execute(node, client, requests.get(0), plan, reply, &mut now) {
                 node.clients.hold(client);
@@ -91,8 +97,8 @@ fn obstacle(node: &Node, client: Handle) -> Option<Served> {
 
 fn start_clock(node: &mut Node) -> Instant {
     if node.depth == 0 {
-        node.store.set_time(clock::unix_millis());
-        cluster::catch_up(node);
+        node.store.set_time(time::unix_millis());
+        effects::catch_up(node);
     }
     Instant::now()
 }
@@ -130,7 +136,14 @@ fn execute(
         Ok((command, Verdict::Run)) => {
             node.store.arrived_in = request.buffer_to_keep();
             if let Some(block) = call(node, client, command, args, key, reply, now) {
-                clients::block(node, client, command, args, block);
+                blocked::block(
+                    &mut node.observers.blocked,
+                    &mut node.clients,
+                    client,
+                    command,
+                    args,
+                    block,
+                );
             }
             node.store.arrived_in = None;
             conclude(node, client);
@@ -146,7 +159,7 @@ fn execute(
 #[inline]
 fn conclude(node: &mut Node, client: Handle) {
     if propagate(node) {
-        node.clients[client].written = (node.replication.offset(), node.persistence.aof.position());
+        node.clients[client].written = (node.history.offset(), node.persistence.aof.position());
     }
 }
 
@@ -163,8 +176,8 @@ fn refuse(node: &mut Node, handle: Handle, args: Args, refusal: Stop, reply: &mu
     }
     client.transaction.iter_mut().for_each(|transaction| transaction.refused = true);
     if command.is_some_and(|command| command.spec.name == "exec") {
-        transaction::abandon(node, handle);
-        if !cluster::is_redirection(&error) {
+        watches::abandon(&mut node.observers.watches, &mut node.clients, handle);
+        if !route::is_redirection(&error) {
             error = format!(
                 "EXECABORT Transaction discarded because of: {}",
                 error.strip_prefix("ERR ").unwrap_or(&error)
@@ -204,8 +217,8 @@ pub fn retry(
     args: Args,
     reply: &mut Reply,
 ) -> bool {
-    if let Err(Stop::Error(refusal)) = acl::authorize(node, client, command, args)
-        .and_then(|()| cluster::route(node, client, command, args, None))
+    if let Err(Stop::Error(refusal)) = gate::authorize(node, client, command, args)
+        .and_then(|()| gate::route(node, client, command, args, None))
     {
         node.stats.rejected(Some(command), &refusal);
         reply.error(&*refusal);

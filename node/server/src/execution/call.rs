@@ -1,13 +1,16 @@
 //! Runs one command that has passed the gate, and keeps the books on it.
 
-use slotwise_commands::{Block, Expiry};
+use slotwise_commands::{Args, Block, Expiry, Flags, Stop};
+use slotwise_host::{Instant, time};
 use slotwise_keyspace::Key;
+use slotwise_resp::Reply;
 
-use super::{Command, Run, consequences};
-use crate::admin::{monitor, slowlog};
-use crate::clients::{Role, tracking};
-use crate::prelude::*;
-use crate::system::clock;
+use super::consequences;
+use crate::clients::{Handle, Role};
+use crate::node::Node;
+use crate::stats::{monitor, slowlog};
+use crate::table::{Command, Run};
+use crate::{observers, tracking};
 
 /// `now` is when the command starts, and is moved to when it ends: one reading of the clock serves
 /// two commands. Returns the block that the command asks for, if any.
@@ -23,36 +26,53 @@ pub fn call(
 ) -> Option<Box<Block>> {
     let (client, start) = (&node.clients[handle], reply.bytes().len());
     (node.store.selected, node.store.touches) = (client.database, !client.no_touch);
-    node.store.expiry =
-        if client.role == Role::Source { Expiry::Ignore } else { consequences::own_expiry(node) };
+    node.store.expiry = if client.role == Role::Source {
+        Expiry::Ignore
+    } else {
+        consequences::own_expiry(&node.replication, &node.pause)
+    };
     if command.is(Flags::MOVABLEKEYS) {
         node.store.reads_any_key =
             client.role == Role::Source || client.user.borrow().reads_any_key(command, args);
     }
     let outcome = match command.run {
         Run::Data(handler) => node.store.run(handler, args, key, reply),
-        Run::Server(handler) => handler(node, handle, args, reply),
+        Run::Server(index) => node.handlers[index](node, handle, args, reply),
     };
     let started = std::mem::replace(now, Instant::now());
     let duration = *now - started;
     node.stats.ran(command, duration);
     if duration >= node.stats.noteworthy {
-        slowlog::note(node, handle, command, args, duration);
+        slowlog::note(
+            &mut node.stats,
+            &node.settings,
+            node.store.now(),
+            &node.clients[handle],
+            command,
+            args,
+            duration,
+        );
         if node.depth == 0 {
-            node.store.set_time(clock::unix_millis());
+            node.store.set_time(time::unix_millis());
         }
     }
     if !node.clients.monitors.is_empty() && !command.is(Flags::ADMIN | Flags::SKIP_MONITOR) {
-        monitor::feed(node, handle, command, args);
+        monitor::feed(&node.scripting, &mut node.clients, &node.settings, handle, command, args);
     }
     if !node.store.journal.events.is_empty() {
-        consequences::announce(node, Some(handle));
+        observers::announce(
+            &mut node.observers,
+            &mut node.clients,
+            &mut node.store,
+            &node.settings,
+            Some(handle),
+        );
     }
-    if node.tracking.clients() > 0
+    if node.observers.tracking.clients() > 0
         && command.is(Flags::READONLY)
         && !command.is(Flags::NO_MANDATORY_KEYS)
     {
-        tracking::remember(node, handle, command, args);
+        tracking::remember(&mut node.observers.tracking, &node.clients, handle, command, args);
     }
     let stop = outcome.err()?;
     reply.truncate(start);

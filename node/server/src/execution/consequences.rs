@@ -1,55 +1,29 @@
 //! Passes what commands have changed to everyone who cares: watchers, caches, subscribers,
 //! blocked clients, replicas and the AOF.
 
-use slotwise_commands::{Event, Expiry};
+use slotwise_commands::{Expiry, Store};
 use slotwise_settings::KeyspaceEvents;
 
-use crate::clients::{self, tracking};
-use crate::prelude::*;
-use crate::{cluster, pubsub};
+use super::effects::report_to_bus;
+use super::waits;
+use crate::history::History;
+use crate::moves::Moves;
+use crate::node::Node;
+use crate::pause::Pause;
+use crate::persistence::aof::Aof;
+use crate::replication::{Replication, acks};
+use crate::{observers, tracking};
 
 /// How a key past its deadline is treated by this node's own clients and timers.
 #[inline]
-pub fn own_expiry(node: &Node) -> Expiry {
-    if node.replication.is_replica() || node.pause.holds_writes() {
-        Expiry::Hide
-    } else {
-        Expiry::Delete
-    }
+pub fn own_expiry(replication: &Replication, pause: &Pause) -> Expiry {
+    if replication.is_replica() || pause.holds_writes() { Expiry::Hide } else { Expiry::Delete }
 }
 
 /// Readies the store for changes that no client asked for, and returns whether they may be made.
-pub fn prepare_own_writes(node: &mut Node) -> bool {
-    node.store.expiry = own_expiry(node);
-    node.store.expiry == Expiry::Delete
-}
-
-pub fn announce(node: &mut Node, author: Option<Handle>) {
-    let mut events = std::mem::take(&mut node.store.journal.events);
-    for Event { database, key, class, name, modifies } in events.drain(..) {
-        let place = (database, key);
-        if modifies {
-            node.watches.key_changed(&place);
-            node.blocked.key_changed(&place);
-            if node.tracking.clients() > 0 {
-                let by_server = class.intersects(KeyspaceEvents::EXPIRED | KeyspaceEvents::EVICTED);
-                tracking::key_changed(node, &place.1, author.filter(|_| !by_server));
-            }
-        }
-        if node.settings.notify_keyspace_events.intersects(class) {
-            pubsub::notify(node, database, &place.1, name);
-        }
-    }
-    events.shrink_to(64);
-    node.store.journal.events = events;
-}
-
-/// For when whole databases are emptied or replaced.
-pub fn databases_changed(node: &mut Node) {
-    node.blocked.all_changed();
-    if node.tracking.clients() > 0 {
-        tracking::all_changed(node);
-    }
+pub fn prepare_own_writes(replication: &Replication, pause: &Pause, store: &mut Store) -> bool {
+    store.expiry = own_expiry(replication, pause);
+    store.expiry == Expiry::Delete
 }
 
 /// Gives the recorded commands to the replicas and the AOF, and returns whether there were any.
@@ -60,7 +34,7 @@ pub fn propagate(node: &mut Node) -> bool {
         node.store.journal.drain(|commands, durable| {
             // A replica passes on its primary's stream instead, byte for byte.
             if !node.replication.is_replica() {
-                node.replication.append(commands);
+                node.replication.append(&mut node.history, commands);
             }
             if durable {
                 node.persistence.aof.append(commands);
@@ -69,7 +43,7 @@ pub fn propagate(node: &mut Node) -> bool {
                 node.moves.forward(commands, node.table, &mut node.store.keyspace[0]);
             }
         });
-        cluster::report(node);
+        report_to_bus(node);
     }
     propagates
 }
@@ -81,18 +55,44 @@ pub fn settle(node: &mut Node) {
         return;
     }
     if !node.store.journal.events.is_empty() {
-        announce(node, None);
+        observers::announce(
+            &mut node.observers,
+            &mut node.clients,
+            &mut node.store,
+            &node.settings,
+            None,
+        );
     }
     propagate(node);
-    if node.blocked.has_ready() {
-        clients::serve_ready(node);
+    if node.observers.blocked.has_ready() {
+        waits::serve_ready(node);
     }
-    if node.tracking.clients() > 0 {
-        tracking::broadcast(node);
-        tracking::enforce_limit(node);
+    if node.observers.tracking.clients() > 0 {
+        tracking::broadcast(&mut node.observers.tracking, &mut node.clients, &node.settings);
+        tracking::enforce_limit(&mut node.observers.tracking, &mut node.clients, &node.settings);
     }
-    let listening =
-        node.pubsub.clients() > 0 && node.settings.notify_keyspace_events != KeyspaceEvents::NONE;
-    node.store.journal.observed =
-        listening || node.watches.keys() + node.blocked.keys() + node.tracking.clients() > 0;
+    let listening = node.observers.pubsub.clients() > 0
+        && node.settings.notify_keyspace_events != KeyspaceEvents::NONE;
+    node.store.journal.observed = listening
+        || node.observers.watches.keys()
+            + node.observers.blocked.keys()
+            + node.observers.tracking.clients()
+            > 0;
+}
+
+/// Decides whether commands must be recorded at all.
+pub fn update_recording(moves: &Moves, history: &History, aof: &Aof, store: &mut Store) {
+    store.journal.recording = history.has_backlog() || aof.is_on() || moves.is_exporting();
+    store.journal.forget_selection();
+}
+
+/// Hands the gathered commands to the writer, and wakes whoever waits for earlier ones.
+pub fn exchange_with_aof(node: &mut Node) {
+    let advance = node.persistence.aof.exchange(node.history.offset());
+    if advance.frees_replies {
+        node.clients.release();
+    }
+    if advance.synced_more {
+        acks::aof_advanced(&mut node.acks());
+    }
 }

@@ -1,12 +1,22 @@
 //! Whether a command may run now. The guards come in Redis's order, so that its error wins here too.
 
+use slotwise_commands::{Args, Flags, Outcome, Stop, fail};
 use slotwise_keyspace::Key;
-use slotwise_settings::Access;
+use slotwise_settings::{Access, Settings};
 
-use super::Command;
-use crate::clients::{Client, Role};
-use crate::prelude::*;
-use crate::{acl, cluster, memory, persistence, replication, scripting};
+use super::eviction;
+use crate::clients::{Client, Handle, Role};
+use crate::cluster::route;
+use crate::node::Node;
+use crate::persistence::aof::Aof;
+use crate::persistence::saver::Saver;
+use crate::replication::{self, Replication};
+use crate::scripting::{self, Scripting};
+use crate::table::Command;
+use crate::{access, moves, persistence};
+
+pub const OUT_OF_MEMORY: Stop =
+    Stop::fixed("OOM command not allowed when used memory > 'maxmemory'.");
 
 pub enum Verdict {
     Run,
@@ -14,9 +24,6 @@ pub enum Verdict {
     /// Until [`crate::clients::Clients::release`].
     Hold,
 }
-
-pub const OUT_OF_MEMORY: Stop =
-    Stop::fixed("OOM command not allowed when used memory > 'maxmemory'.");
 
 #[inline]
 pub fn check(
@@ -30,10 +37,10 @@ pub fn check(
         return Err(Stop::arity(command.spec.name));
     }
     if !command.is(Flags::NO_AUTH) {
-        if acl::needs_login(node, handle) {
+        if access::needs_login(&node.acl, &node.clients[handle]) {
             return fail("NOAUTH Authentication required.");
         }
-        acl::authorize(node, handle, command, args)?;
+        authorize(node, handle, command, args)?;
     }
     let client = &node.clients[handle];
     let queues = client.transaction.is_some() && !command.is(Flags::UNQUEUED);
@@ -47,19 +54,24 @@ pub fn check(
             fail("ERR Replica can't interact with the keyspace")
         };
     }
-    let flags = effective_flags(node, client, command, args);
+    let flags = effective_flags(&node.scripting, client, command, args);
     let loading = node.persistence.loading.is_some() && !flags.contains(Flags::LOADING);
     if !loading {
-        cluster::route(node, handle, command, args, key)?;
+        route(node, handle, command, args, key)?;
     }
     if node.settings.maxmemory > 0
-        && !memory::make_room(node)
+        && !eviction::make_room(node)
         && (queues || flags.contains(Flags::DENYOOM))
     {
         return Err(OUT_OF_MEMORY);
     }
     if flags.contains(Flags::WRITE) {
-        check_writable(node)?;
+        check_writable(
+            &node.replication,
+            &node.persistence.aof,
+            &node.persistence.saver,
+            &node.settings,
+        )?;
     }
     let client = &node.clients[handle];
     if client.subscribed
@@ -72,19 +84,19 @@ pub fn check(
         ));
     }
     if !flags.contains(Flags::STALE) {
-        replication::check_fresh(node)?;
+        replication::check_fresh(&node.replication, &node.settings)?;
     }
     if loading {
         return fail("LOADING Redis is loading the dataset in memory");
     }
     if node.depth > 0 && !command.is(Flags::ALLOW_BUSY) {
-        return Err(scripting::busy(node));
+        return Err(scripting::busy(&node.scripting));
     }
     let writes = flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE);
     if node.pause.holds_all()
         || (node.pause.is_handing_over() && !command.spec.keys.is_empty())
         || (writes && (node.pause.holds_writes() || is_congested(node, flags)))
-        || (writes && cluster::moves::holds(node, handle, command, args))
+        || (writes && moves::holds(&node.moves, &node.clients[handle], command, args))
     {
         return Ok(Verdict::Hold);
     }
@@ -93,26 +105,22 @@ pub fn check(
 
 /// EXEC stands for its commands, and a script for what it declares.
 #[inline]
-fn effective_flags(node: &Node, client: &Client, command: &Command, args: Args) -> Flags {
+fn effective_flags(scripting: &Scripting, client: &Client, command: &Command, args: Args) -> Flags {
     match &client.transaction {
         Some(transaction) if command.spec.name == "exec" => transaction.flags(),
-        _ => flags_of(node, command, args),
+        _ => scripting::flags_of(scripting, command, args),
     }
 }
 
 #[inline]
-pub fn flags_of(node: &Node, command: &Command, args: Args) -> Flags {
-    if command.is(Flags::NO_MANDATORY_KEYS) {
-        scripting::flags(node, command, args)
-    } else {
-        command.spec.flags
-    }
-}
-
-#[inline]
-pub fn check_writable(node: &Node) -> Outcome {
-    persistence::check_disk(node)?;
-    replication::check_writable(node)
+pub fn check_writable(
+    replication: &Replication,
+    aof: &Aof,
+    saver: &Saver,
+    settings: &Settings,
+) -> Outcome {
+    persistence::check_disk(aof, saver, settings)?;
+    replication::check_writable(replication, settings)
 }
 
 /// Whether something that consumes changes has fallen so far behind that they must wait for it.
@@ -120,9 +128,60 @@ pub fn check_writable(node: &Node) -> Outcome {
 fn is_congested(node: &Node, flags: Flags) -> bool {
     let publishes = flags.contains(Flags::PUBSUB)
         && node.cluster.as_ref().is_some_and(|cluster| cluster.bus.congested());
-    publishes || persistence::is_congested(node) || node.replication.is_congested()
+    publishes
+        || persistence::is_congested(&node.persistence, &node.store)
+        || node.replication.is_congested()
 }
 
 pub fn permits(access: Access, client: &Client) -> bool {
     access == Access::Yes || (access == Access::Local && client.peer.is_local)
+}
+
+#[inline]
+pub fn authorize(node: &mut Node, client: Handle, command: &Command, args: Args) -> Outcome {
+    authorize_in(
+        node,
+        client,
+        command,
+        args,
+        if node.clients[client].transaction.is_some() { "multi" } else { "toplevel" },
+    )
+}
+
+#[inline]
+pub fn authorize_in(
+    node: &mut Node,
+    client: Handle,
+    command: &Command,
+    args: Args,
+    context: &'static str,
+) -> Outcome {
+    let verdict = node.clients[client].user.borrow().check(command, args);
+    match verdict {
+        Err(denial) if node.clients[client].role != Role::Source => {
+            Err(access::deny(&mut node.door(), client, command, denial, context))
+        }
+        _ => Ok(()),
+    }
+}
+
+/// `key` is the command's only key, if that is known already.
+#[inline]
+pub fn route(
+    node: &Node,
+    client: Handle,
+    command: &Command,
+    args: Args,
+    key: Option<Key>,
+) -> Outcome {
+    let Some(cluster) = &node.cluster else { return Ok(()) };
+    route::check(
+        &cluster.routing,
+        &node.clients[client],
+        command,
+        args,
+        key,
+        &node.store,
+        &node.scripting,
+    )
 }

@@ -2,12 +2,13 @@
 //!
 //! In a large keyspace a lookup is mostly waiting for memory. Here the waits of a batch overlap.
 
+use slotwise_commands::{Args, Store};
 use slotwise_keyspace::{Database, Key, Layout, Place};
 use slotwise_resp::{Request, Requests};
 use smallvec::SmallVec;
 
-use super::Command;
-use crate::prelude::*;
+use crate::clients::Client;
+use crate::table::{Command, Table};
 
 pub const BATCH: usize = 32;
 /// More would push each other out of the cache before their turn.
@@ -36,15 +37,20 @@ impl Plan {
     }
 }
 
-pub fn plan(node: &Node, client: Handle, requests: &Requests) -> [Plan; BATCH] {
+pub fn plan(
+    store: &Store,
+    table: &'static Table,
+    client: &Client,
+    requests: &Requests,
+) -> [Plan; BATCH] {
     let (mut plans, count, layout) =
-        ([Plan::default(); BATCH], requests.ready().min(BATCH), node.store.keyspace.layout());
+        ([Plan::default(); BATCH], requests.ready().min(BATCH), store.keyspace.layout());
     let (mut last_name, mut command, mut other_keys) = (&[][..], None, Vec::new());
     for (index, plan) in plans[..count].iter_mut().enumerate() {
         let request = requests.get(index);
         let name = request.argument(0).unwrap_or_default();
         if name != last_name {
-            (last_name, command) = (name, node.table.by_name(name));
+            (last_name, command) = (name, table.by_name(name));
         }
         plan.command = command;
         let Some(command) = command else { continue };
@@ -54,7 +60,7 @@ pub fn plan(node: &Node, client: Handle, requests: &Requests) -> [Plan; BATCH] {
         }
     }
     if count + other_keys.len() > 1 {
-        let database = &node.store.keyspace[node.clients[client].database];
+        let database = &store.keyspace[client.database];
         prefetch(database, &plans[..count], requests, &other_keys);
     }
     plans

@@ -1,14 +1,14 @@
 //! Gives back the pages that deletions have left nearly empty, by moving the data out of them.
 
+use slotwise_commands::Store;
+use slotwise_host::Instant;
+use slotwise_host::task::Task;
 use slotwise_keyspace::Repacker;
 use slotwise_settings::Settings;
 
-use super::SLICE;
-use crate::prelude::*;
+use super::{Memory, SLICE};
+use crate::stats::Stats;
 use crate::system::allocator;
-
-/// Between two slices, which keeps a pass under a quarter of the core.
-const PAUSE: Duration = Duration::from_micros(1500);
 
 #[derive(Default)]
 pub struct Defrag {
@@ -29,34 +29,36 @@ impl Defrag {
     }
 
     /// What was freed behind the pass had no chance of being mended.
-    fn end_pass(&mut self, waste: usize, freed_meanwhile: usize) {
+    pub fn end_pass(&mut self, waste: usize, freed_meanwhile: usize) {
         (self.pass, self.stubborn) = (None, waste.saturating_sub(freed_meanwhile));
     }
 }
 
-pub fn tick(node: &mut Node) {
-    let defrag = &mut node.memory.defrag;
-    if !node.settings.activedefrag || node.persistence.loading.is_some() {
+/// `start` spawns the task of a pass.
+pub fn tick(
+    memory: &mut Memory,
+    settings: &Settings,
+    is_loading: bool,
+    start: impl FnOnce() -> Task,
+) {
+    let defrag = &mut memory.defrag;
+    if !settings.activedefrag || is_loading {
         defrag.pass = None;
     } else if !defrag.is_running()
-        && defrag.is_due(allocator::wasted(), allocator::used(), &node.settings)
+        && defrag.is_due(allocator::wasted(), allocator::used(), settings)
     {
-        defrag.pass = Some(Task::spawn(pass(node.shared)));
+        defrag.pass = Some(start());
     }
-}
-
-async fn pass(shared: Shared) {
-    let (mut repacker, used_before) = (Repacker::default(), allocator::used());
-    while shared.with(|node| slice(node, &mut repacker)) {
-        slotwise_host::time::sleep(PAUSE).await;
-    }
-    let freed = used_before.saturating_sub(allocator::used());
-    shared.with(|node| node.memory.defrag.end_pass(allocator::wasted(), freed));
 }
 
 /// Returns whether more is left.
-fn slice(node: &mut Node, repacker: &mut Repacker) -> bool {
-    let (keyspace, started) = (&mut node.store.keyspace, Instant::now());
+pub fn slice(
+    stats: &mut Stats,
+    store: &mut Store,
+    settings: &Settings,
+    repacker: &mut Repacker,
+) -> bool {
+    let (keyspace, started) = (&mut store.keyspace, Instant::now());
     // A snapshot would keep the old pieces of large values alive beside the new ones.
     if keyspace.has_open_snapshot() {
         return true;
@@ -69,7 +71,7 @@ fn slice(node: &mut Node, repacker: &mut Repacker) -> bool {
         }
         false
     });
-    node.stats.latency.note("active-defrag-cycle", started.elapsed(), &node.settings);
+    stats.latency.note("active-defrag-cycle", started.elapsed(), settings);
     more
 }
 

@@ -2,15 +2,18 @@
 
 use std::io::{self, BufRead};
 
-use slotwise_commands::{Usage, codec};
+use rustc_hash::FxHashMap;
+use slotwise_commands::{Store, Usage, codec};
 use slotwise_keyspace::{Keyspace, Layout};
 use slotwise_rdb::{Reader, Record, Value};
+use slotwise_settings::Settings;
 use slotwise_slot::SlotSet;
 
-use crate::cluster::moves::HIDDEN_SLOTS;
-use crate::execution::databases_changed;
-use crate::prelude::*;
-use crate::replication::Origin;
+use super::snapshot::HIDDEN_SLOTS;
+use crate::clients::Clients;
+use crate::history::origin::Origin;
+use crate::observers::{self, Observers};
+use crate::scripting::Scripting;
 
 /// All that a snapshot holds.
 pub struct Dataset {
@@ -30,11 +33,11 @@ pub struct Loader {
 }
 
 impl Loader {
-    pub fn of(node: &Node) -> Loader {
+    pub fn of(store: &Store, settings: &Settings) -> Loader {
         Loader {
-            layout: node.store.keyspace.layout(),
-            usage: node.store.usage(),
-            verifies: node.settings.rdbchecksum,
+            layout: store.keyspace.layout(),
+            usage: store.usage(),
+            verifies: settings.rdbchecksum,
         }
     }
 
@@ -100,13 +103,25 @@ impl Loader {
 }
 
 /// Replaces the node's data, unless a function library is refused.
-pub fn install(node: &mut Node, dataset: Dataset) -> Result<(), String> {
-    if let Err(error) = node.scripting.replace_libraries(&dataset.libraries, &node.settings) {
+pub fn install(
+    scripting: &mut Scripting,
+    observers: &mut Observers,
+    clients: &mut Clients,
+    store: &mut Store,
+    settings: &Settings,
+    dataset: Dataset,
+) -> Result<(), String> {
+    if let Err(error) = scripting.replace_libraries(&dataset.libraries, settings) {
         slotwise_keyspace::reclaim::later(dataset.keyspace);
         return Err(format!("a function library cannot be loaded: {error}"));
     }
-    node.watches.disturb_where(|_, _| true);
-    node.store.keyspace.replace(dataset.keyspace);
-    databases_changed(node);
+    observers.watches.disturb_where(|_, _| true);
+    store.keyspace.replace(dataset.keyspace);
+    observers::databases_changed(
+        &mut observers.tracking,
+        &mut observers.blocked,
+        clients,
+        settings,
+    );
     Ok(())
 }

@@ -1,17 +1,15 @@
-//! Saves snapshots to `dbfilename`: on request, at save points and at shutdown.
+//! When a snapshot is due, and how the last one went.
 
-use std::path::Path;
+use std::time::Duration;
 
-use slotwise_storage::Draft;
+use slotwise_commands::{Outcome, Store};
+use slotwise_host::{Instant, time};
+use slotwise_resp::Reply;
+use slotwise_settings::Settings;
 
-use super::snapshot;
-use crate::admin::Fields;
-use crate::clients::defer;
-use crate::prelude::*;
-use crate::system::clock;
+use crate::fields::Fields;
 
 const RETRY: Duration = Duration::from_secs(5);
-const BUSY: Stop = Stop::fixed("ERR Background save already in progress");
 
 pub struct Saver {
     pub scheduled: bool,
@@ -27,7 +25,7 @@ pub struct Saver {
 
 impl Default for Saver {
     fn default() -> Saver {
-        let (last_start, last_success) = (Instant::now(), clock::unix_seconds());
+        let (last_start, last_success) = (Instant::now(), time::unix_seconds());
         Saver {
             scheduled: false,
             failure: None,
@@ -58,96 +56,42 @@ impl Saver {
             )
             .add("rdb_saves", self.saves);
     }
-}
 
-/// Returns None if a save cannot start now.
-fn start(node: &mut Node) -> Option<impl Future<Output = Result<(), String>> + use<>> {
-    if node.persistence.saver.running {
-        return None;
+    pub fn is_running(&self) -> bool {
+        self.running
     }
-    let (path, shared, changes) = (
-        Path::new(&node.settings.dir).join(&node.settings.dbfilename),
-        node.shared,
-        node.store.journal.changes,
-    );
-    let name = path.display().to_string();
-    let saving = snapshot::start(node, move |snapshot| {
-        snapshot.write_to(Draft::create(slotwise_host::disk::disk(), &path)?)?.publish(&path)
-    })?;
-    let saver = &mut node.persistence.saver;
-    (saver.running, saver.scheduled, saver.last_start) = (true, false, Instant::now());
-    Some(slotwise_host::task::spawn_awaitable(async move {
-        let outcome = saving.await.map_err(|error| format!("cannot write {name}: {error}"));
-        shared.with(|node| {
-            let saver = &mut node.persistence.saver;
-            (saver.running, saver.failure, saver.last_duration) =
-                (false, outcome.clone().err(), Some(saver.last_start.elapsed()));
-            match &outcome {
-                Ok(()) => {
-                    (saver.saved_changes, saver.last_success, saver.saves) =
-                        (changes, clock::unix_seconds(), saver.saves + 1);
-                    info!("Saved a snapshot in {name}");
-                }
-                Err(error) => error!("The snapshot was not saved: {error}"),
-            }
-        });
-        outcome
-    }))
-}
 
-/// Saves the data as it is now or later, after any save that is under way.
-pub async fn save_now(shared: Shared) -> Result<(), String> {
-    loop {
-        match shared.with(start) {
-            Some(saving) => return saving.await,
-            None => slotwise_host::time::sleep(Duration::from_millis(5)).await,
+    pub fn begin(&mut self) {
+        (self.running, self.scheduled, self.last_start) = (true, false, Instant::now());
+    }
+
+    /// `changes` is their count when the snapshot was taken.
+    pub fn end(&mut self, changes: u64, failure: Option<String>) {
+        if failure.is_none() {
+            (self.saved_changes, self.last_success) = (changes, time::unix_seconds());
+            self.saves += 1;
         }
+        (self.running, self.failure) = (false, failure);
+        self.last_duration = Some(self.last_start.elapsed());
     }
 }
 
-pub fn tick(node: &mut Node) {
-    let saver = &node.persistence.saver;
+pub fn lastsave(saver: &Saver, reply: &mut Reply) -> Outcome {
+    reply.int(saver.last_success);
+    Ok(())
+}
+
+pub fn is_due(saver: &Saver, store: &Store, settings: &Settings) -> bool {
     let (changes, seconds) = (
-        node.store.journal.changes - saver.saved_changes,
-        (clock::unix_seconds() - saver.last_success).max(0) as u64,
+        store.journal.changes - saver.saved_changes,
+        (time::unix_seconds() - saver.last_success).max(0) as u64,
     );
     let due = match saver.failure {
         // Writes may be refused until a save succeeds, and then no save point would ever be reached.
-        Some(_) => !node.settings.save.is_empty() && saver.last_start.elapsed() >= RETRY,
-        None => node
-            .settings
-            .save
-            .iter()
-            .any(|point| changes >= point.changes && seconds > point.seconds),
+        Some(_) => !settings.save.is_empty() && saver.last_start.elapsed() >= RETRY,
+        None => {
+            settings.save.iter().any(|point| changes >= point.changes && seconds > point.seconds)
+        }
     };
-    if due || saver.scheduled {
-        start(node);
-    }
-}
-
-pub fn save(node: &mut Node, client: Handle, _: Args, _: &mut Reply) -> Outcome {
-    let saving = save_now(node.shared);
-    defer(node, client, async { saving.await.map_err(|error| format!("ERR {error}")) });
-    Ok(())
-}
-
-pub fn bgsave(node: &mut Node, _: Handle, args: Args, reply: &mut Reply) -> Outcome {
-    let mut options = Options::new(&args[1..]);
-    options.accept("schedule");
-    options.end()?;
-    if node.persistence.saver.running {
-        return Err(BUSY);
-    }
-    node.persistence.saver.scheduled = true;
-    reply.simple(if start(node).is_some() {
-        "Background saving started"
-    } else {
-        "Background saving scheduled"
-    });
-    Ok(())
-}
-
-pub fn lastsave(node: &mut Node, _: Handle, _: Args, reply: &mut Reply) -> Outcome {
-    reply.int(node.persistence.saver.last_success);
-    Ok(())
+    due || saver.scheduled
 }

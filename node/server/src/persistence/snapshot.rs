@@ -3,19 +3,24 @@
 
 use std::io::{self, Write};
 
-use slotwise_commands::{Usage, codec};
+use slotwise_commands::{Store, Usage, codec};
+use slotwise_host::thread;
 use slotwise_keyspace::{Batch, Cursor, Database, Entry};
 use slotwise_rdb::{self as rdb, KeyInfo, Version};
-use slotwise_settings::MaxmemoryPolicy;
+use slotwise_settings::{MaxmemoryPolicy, Settings};
 use slotwise_slot::SlotSet;
 use tokio::sync::mpsc;
 
-use crate::cluster::moves::HIDDEN_SLOTS;
-use crate::node::{REDIS_VERSION, VERSION};
-use crate::prelude::*;
+use super::Persistence;
+use crate::history::History;
+use crate::scripting::Scripting;
+use crate::system::{REDIS_VERSION, VERSION};
 
 /// The bytes that the data thread copies between two turns of its clients.
 pub const STEP: usize = 256 * 1024;
+
+/// The auxiliary field of a snapshot that names its hidden slots.
+pub const HIDDEN_SLOTS: &str = "slotwise-hidden-slots";
 
 /// The data as of one moment, to be written out on another thread.
 pub struct Snapshot {
@@ -27,46 +32,11 @@ pub struct Snapshot {
     batches: mpsc::Receiver<(Batch, bool)>,
 }
 
-/// Takes a snapshot now, and has `consume` run on a thread of its own. Returns None if too many
-/// are open, or in the middle of a transaction.
-pub fn start<T: Send + 'static, C: FnOnce(Snapshot) -> io::Result<T> + Send + 'static>(
-    node: &mut Node,
-    consume: C,
-) -> Option<impl Future<Output = io::Result<T>> + use<T, C>> {
-    if node.depth > 0 {
-        return None;
-    }
-    let cursor = node.store.keyspace.open_snapshot(&SlotSet::full())?;
-    let (sender, batches) = mpsc::channel(4);
-    node.persistence.open_snapshots += 1;
-    slotwise_host::task::spawn(pump(node.shared, cursor, sender));
-
-    let libraries = node.scripting.library_sources();
-    let is_plain = libraries.is_empty()
-        && !node.store.keyspace.databases().iter().any(Database::has_held_streams);
-    let (version, settings) = (if is_plain { Version::V9 } else { Version::V10 }, &node.settings);
-    let mut fields = vec![
-        ("redis-ver", REDIS_VERSION.into()),
-        ("slotwise-ver", VERSION.into()),
-        ("ctime", (node.store.now() / 1000).to_string()),
-    ];
-    fields.extend(node.replication.origin().into_iter().flat_map(|origin| origin.fields()));
-    let hidden = node.store.keyspace[0].hidden();
-    fields.extend((!hidden.is_empty()).then(|| (HIDDEN_SLOTS, hidden.to_string())));
-    let options =
-        rdb::Options { version, compress: settings.rdbcompression, checksum: settings.rdbchecksum };
-    let snapshot = Snapshot { options, fields, libraries, usage: kept_usage(node), batches };
-    Some(slotwise_host::thread::run("snapshot", move || {
-        slotwise_host::thread::lower_priority();
-        consume(snapshot)
-    }))
-}
-
 /// How much keys have been used is worth keeping only for a policy that evicts by it.
-pub fn kept_usage(node: &Node) -> Option<Usage> {
-    let policy = node.settings.maxmemory_policy;
+pub fn kept_usage(store: &Store, settings: &Settings) -> Option<Usage> {
+    let policy = settings.maxmemory_policy;
     let by_age = matches!(policy, MaxmemoryPolicy::AllkeysLru | MaxmemoryPolicy::VolatileLru);
-    (policy.is_lfu() || by_age).then(|| node.store.usage())
+    (policy.is_lfu() || by_age).then(|| store.usage())
 }
 
 #[inline]
@@ -80,41 +50,13 @@ pub fn key_info(entry: &Entry, usage: Option<Usage>) -> KeyInfo {
     }
 }
 
-/// Winds up a cursor that nobody wants any more.
-pub fn abandon(shared: Shared, cursor: Cursor) {
-    shared.with(|node| node.persistence.open_snapshots += 1);
-    slotwise_host::task::spawn(pump(shared, cursor, mpsc::channel(1).0));
-}
-
-async fn pump(shared: Shared, cursor: Cursor, sender: mpsc::Sender<(Batch, bool)>) {
-    let mut next = Some(cursor);
-    while let Some(cursor) = next {
-        let room = sender.reserve().await;
-        next = shared.with(|node| {
-            if super::snapshots_are_behind(node) {
-                node.clients.release();
-            }
-            if room.is_err() {
-                node.store.keyspace.abandon(&cursor);
-            }
-            let (batch, next) = node.store.keyspace.advance(cursor, STEP);
-            room.into_iter()
-                .zip([batch])
-                .for_each(|(room, batch)| room.send((batch, next.is_none())));
-            next
-        });
-        slotwise_host::task::yield_now().await;
-    }
-    shared.with(|node| node.persistence.open_snapshots -= 1);
-}
-
 impl Snapshot {
     pub fn write_to<W: Write>(mut self, out: W) -> io::Result<W> {
         let (mut writer, mut selected) = (rdb::Writer::new(out, self.options), None);
         self.fields.iter().try_for_each(|(name, value)| writer.aux(name, value))?;
         self.libraries.iter().try_for_each(|code| writer.function(code))?;
         loop {
-            let (batch, is_last) = slotwise_host::thread::wait(self.batches.recv())
+            let (batch, is_last) = thread::wait(self.batches.recv())
                 .ok_or(io::Error::other("the snapshot was cut short"))?;
             for (database, entry) in batch.entries() {
                 if selected.replace(database) != Some(database) {
@@ -130,4 +72,45 @@ impl Snapshot {
             }
         }
     }
+}
+
+/// A snapshot, with the cursor whose batches it waits for and the way to send them.
+pub struct Opened {
+    pub snapshot: Snapshot,
+    pub cursor: Cursor,
+    pub sender: mpsc::Sender<(Batch, bool)>,
+}
+
+/// Takes a snapshot now. Returns None if too many are open, or in the middle of a transaction.
+pub fn open(
+    history: &History,
+    persistence: &mut Persistence,
+    scripting: &Scripting,
+    store: &mut Store,
+    settings: &Settings,
+    depth: usize,
+) -> Option<Opened> {
+    if depth > 0 {
+        return None;
+    }
+    let cursor = store.keyspace.open_snapshot(&SlotSet::full())?;
+    let (sender, batches) = mpsc::channel(4);
+    persistence.open_snapshots += 1;
+    let libraries = scripting.library_sources();
+    let is_plain =
+        libraries.is_empty() && !store.keyspace.databases().iter().any(Database::has_held_streams);
+    let version = if is_plain { Version::V9 } else { Version::V10 };
+    let mut fields = vec![
+        ("redis-ver", REDIS_VERSION.into()),
+        ("slotwise-ver", VERSION.into()),
+        ("ctime", (store.now() / 1000).to_string()),
+    ];
+    fields.extend(history.origin().into_iter().flat_map(|origin| origin.fields()));
+    let hidden = store.keyspace[0].hidden();
+    fields.extend((!hidden.is_empty()).then(|| (HIDDEN_SLOTS, hidden.to_string())));
+    let options =
+        rdb::Options { version, compress: settings.rdbcompression, checksum: settings.rdbchecksum };
+    let snapshot =
+        Snapshot { options, fields, libraries, usage: kept_usage(store, settings), batches };
+    Some(Opened { snapshot, cursor, sender })
 }

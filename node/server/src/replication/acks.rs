@@ -1,61 +1,69 @@
 //! Acknowledgements from replicas and from the disk, and the clients that wait for them.
 
-use super::Replication;
-use crate::clients::{self, Awaited};
-use crate::prelude::*;
+use slotwise_commands::arguments::{self, int, keyword, text};
+use slotwise_commands::{Args, Outcome, fail};
+use slotwise_resp::Reply;
+use slotwise_settings::Settings;
 
-pub struct AckWait {
-    offset: u64,
-    aof_position: u64,
-    replicas: i64,
-    /// For WAITAOF: whether this node's own AOF must have synced.
-    local: Option<bool>,
+use super::Replication;
+use crate::blocked::{self, Blocked, finish_wait};
+use crate::clients::modes::{AckWait, Awaited, Wait};
+use crate::clients::{Clients, Handle};
+use crate::history::History;
+use crate::persistence::aof::Aof;
+
+/// Those who acknowledge, and those who wait for them.
+pub struct Acks<'a> {
+    pub replication: &'a mut Replication,
+    pub history: &'a mut History,
+    pub aof: &'a Aof,
+    pub blocked: &'a mut Blocked,
+    pub clients: &'a mut Clients,
+    pub settings: &'a Settings,
 }
 
-impl AckWait {
-    fn counts(&self, node: &Node) -> (bool, i64) {
-        let online = node.replication.replicas.iter().filter(|replica| replica.is_online());
-        let copies = match self.local {
-            Some(_) => online.filter(|replica| replica.acked_durably > self.offset).count(),
-            None => node.replication.copies_of(self.offset),
-        };
-        (node.persistence.aof.has_synced(self.aof_position), copies as i64)
-    }
+fn counts(replication: &Replication, aof: &Aof, wait: &AckWait) -> (bool, i64) {
+    let online = replication.replicas.iter().filter(|replica| replica.is_online());
+    let copies = match wait.local {
+        Some(_) => online.filter(|replica| replica.acked_durably > wait.offset).count(),
+        None => replication.copies_of(wait.offset),
+    };
+    (aof.has_synced(wait.aof_position), copies as i64)
+}
 
-    fn is_met(&self, node: &Node) -> bool {
-        let (local, replicas) = self.counts(node);
-        replicas >= self.replicas && (local || self.local != Some(true))
-    }
+fn is_met(replication: &Replication, aof: &Aof, wait: &AckWait) -> bool {
+    let (local, replicas) = counts(replication, aof, wait);
+    replicas >= wait.replicas && (local || wait.local != Some(true))
+}
 
-    pub fn answer(&self, node: &Node, reply: &mut Reply) {
-        let (local, replicas) = self.counts(node);
-        if self.local.is_some() {
-            reply.array(2);
-            reply.int(local.into());
-        }
-        reply.int(replicas);
+pub fn answer(replication: &Replication, aof: &Aof, wait: &AckWait, reply: &mut Reply) {
+    let (local, replicas) = counts(replication, aof, wait);
+    if wait.local.is_some() {
+        reply.array(2);
+        reply.int(local.into());
     }
+    reply.int(replicas);
 }
 
 impl Replication {
     /// The request is part of the stream, so it cannot be made while the offset must stand still.
-    pub fn ask_for_acks(&mut self, paused: bool) {
+    pub fn ask_for_acks(&mut self, history: &mut History, paused: bool) {
         if !paused
             && !self.is_replica()
             && !self.replicas.is_empty()
-            && self.asked_at != self.offset()
+            && self.asked_at != history.offset()
         {
-            self.append(b"*3\r\n$8\r\nREPLCONF\r\n$6\r\nGETACK\r\n$1\r\n*\r\n");
-            self.asked_at = self.offset();
+            self.append(history, b"*3\r\n$8\r\nREPLCONF\r\n$6\r\nGETACK\r\n$1\r\n*\r\n");
+            self.asked_at = history.offset();
         }
     }
 
-    pub fn replicas_have_caught_up(&self) -> bool {
+    pub fn replicas_have_caught_up(&self, history: &History) -> bool {
         let counted = self
             .replicas
             .iter()
             .filter(|replica| replica.is_online() && replica.handshake.acknowledges);
-        self.is_replica() || counted.into_iter().all(|replica| replica.acked >= self.offset())
+        self.is_replica() || counted.into_iter().all(|replica| replica.acked >= history.offset())
     }
 
     /// How many replicas have confirmed the stream up to an offset.
@@ -65,23 +73,19 @@ impl Replication {
             .filter(|replica| replica.is_online() && replica.acked >= offset)
             .count()
     }
-
-    pub fn stop_waiting(&mut self, client: Handle) {
-        self.waiting.retain(|&waiting| waiting != client);
-    }
 }
 
 /// `REPLCONF ACK offset [FACK offset]`.
-pub fn received(node: &mut Node, client: Handle, pairs: &[[&[u8]; 2]]) -> Outcome {
+pub fn received(acks: &mut Acks, client: Handle, pairs: &[[&[u8]; 2]]) -> Outcome {
     let number = |name: &str| {
         pairs
             .iter()
             .find(|[option, _]| &*keyword(option) == name)
             .and_then(|[_, value]| text(value).parse::<u64>().ok())
     };
-    let end = node.replication.offset();
+    let end = acks.history.offset();
     if let Some(replica) =
-        node.replication.replicas.iter_mut().find(|replica| replica.client == client)
+        acks.replication.replicas.iter_mut().find(|replica| replica.client == client)
     {
         replica.acknowledge(
             number("ack").unwrap_or(0),
@@ -89,63 +93,89 @@ pub fn received(node: &mut Node, client: Handle, pairs: &[[&[u8]; 2]]) -> Outcom
             end,
         );
     }
-    answer_waiting(node);
+    answer_waiting(acks);
     Ok(())
 }
 
-pub fn aof_advanced(node: &mut Node) {
-    node.replication.upstream.iter().for_each(|upstream| upstream.ack_wanted.notify_one());
-    answer_waiting(node);
+pub fn aof_advanced(acks: &mut Acks) {
+    acks.replication.want_ack();
+    answer_waiting(acks);
 }
 
-fn answer_waiting(node: &mut Node) {
-    for client in node.replication.waiting.clone() {
-        if matches!(node.clients[client].wait.as_ref().map(|wait| &wait.awaited), Some(Awaited::Acks(acks)) if acks.is_met(node))
+fn answer_waiting(acks: &mut Acks) {
+    for client in acks.blocked.for_acks() {
+        if let Some(Wait { awaited: Awaited::Acks(wait), .. }) = &acks.clients[client].wait
+            && is_met(acks.replication, acks.aof, wait)
         {
-            clients::time_out(node, client);
+            let mut counted = Reply::new(acks.clients[client].protocol());
+            answer(acks.replication, acks.aof, wait, &mut counted);
+            finish_wait(acks.blocked, acks.clients, acks.settings, client, |reply| {
+                reply.raw(counted.bytes())
+            });
         }
     }
 }
 
+/// The circumstances in which a client asks to wait.
+#[derive(Clone, Copy)]
+pub struct Moment {
+    pub now: i64,
+    /// In a transaction or a script, nothing waits.
+    pub is_nested: bool,
+    pub is_paused: bool,
+}
+
 fn begin(
-    node: &mut Node,
+    acks: &mut Acks,
     client: Handle,
     args: Args,
     local: Option<bool>,
     reply: &mut Reply,
+    moment: Moment,
 ) -> Outcome {
-    let (offset, aof_position) = node.clients[client].written;
-    let acks = AckWait { offset, aof_position, replicas: int(args[0])?, local };
-    let timeout = arguments::timeout_millis(args[1], node.store.now())?;
-    if node.depth > 0 || acks.is_met(node) {
-        acks.answer(node, reply);
+    let (offset, aof_position) = acks.clients[client].written;
+    let wait = AckWait { offset, aof_position, replicas: int(args[0])?, local };
+    let timeout = arguments::timeout_millis(args[1], moment.now)?;
+    if moment.is_nested || is_met(acks.replication, acks.aof, &wait) {
+        answer(acks.replication, acks.aof, &wait, reply);
     } else {
-        node.replication.waiting.push(client);
-        node.replication.ask_for_acks(node.pause.holds_writes());
-        clients::wait(node, client, Awaited::Acks(acks), timeout);
+        acks.replication.ask_for_acks(acks.history, moment.is_paused);
+        blocked::wait(acks.blocked, acks.clients, client, Awaited::Acks(wait), timeout);
     }
     Ok(())
 }
 
-pub fn wait(node: &mut Node, client: Handle, args: Args, reply: &mut Reply) -> Outcome {
-    if node.replication.is_replica() {
+pub fn wait(
+    acks: &mut Acks,
+    client: Handle,
+    args: Args,
+    reply: &mut Reply,
+    moment: Moment,
+) -> Outcome {
+    if acks.replication.is_replica() {
         return fail(
             "ERR WAIT cannot be used with replica instances. Please also note that if a replica is configured to be writable (which is not the default) writes to replicas are just local and are not propagated.",
         );
     }
-    begin(node, client, &args[1..], None, reply)
+    begin(acks, client, &args[1..], None, reply, moment)
 }
 
-pub fn waitaof(node: &mut Node, client: Handle, args: Args, reply: &mut Reply) -> Outcome {
+pub fn waitaof(
+    acks: &mut Acks,
+    client: Handle,
+    args: Args,
+    reply: &mut Reply,
+    moment: Moment,
+) -> Outcome {
     let local = arguments::int_in(args[1], 0..=1)? == 1;
     arguments::count(args[2])?;
-    if node.replication.is_replica() {
+    if acks.replication.is_replica() {
         return fail(
             "ERR WAITAOF cannot be used with replica instances. Please also note that writes to replicas are just local and are not propagated.",
         );
     }
-    if local && !node.settings.appendonly {
+    if local && !acks.settings.appendonly {
         return fail("ERR WAITAOF cannot be used when numlocal is set but appendonly is disabled.");
     }
-    begin(node, client, &args[2..], Some(local), reply)
+    begin(acks, client, &args[2..], Some(local), reply, moment)
 }

@@ -3,24 +3,29 @@
 //! One of our own replicas gets the stream during the snapshot, in frames of a tag and a length,
 //! so that nothing piles up here however long the snapshot takes.
 
-use std::io::{self, Write};
 use std::task::{Context, Poll, Waker};
+use std::time::Duration;
 
+use slotwise_commands::Store;
+use slotwise_host::Instant;
+use slotwise_resp::Reply;
+use slotwise_settings::Settings;
 use tokio::sync::mpsc;
+use tracing::{info, warn};
 
-use super::{Backlog, Copy, Handshake};
-use crate::clients::Wire;
-use crate::persistence::snapshot::{self, Snapshot};
-use crate::prelude::*;
-use crate::system::random_hex;
-use crate::{persistence, system};
+use super::Replication;
+use crate::clients::modes::Handshake;
+use crate::clients::{Clients, Handle};
+use crate::history::History;
+use crate::history::backlog::Backlog;
+use crate::persistence::{self, Persistence};
 
 pub const INTERLEAVED: &str = "$INTERLEAVED";
 pub const SNAPSHOT_FRAME: u8 = b'S';
 pub const STREAM_FRAME: u8 = b'C';
 pub const END_FRAME: u8 = b'E';
 
-const CHUNK: usize = 128 * 1024;
+pub const CHUNK: usize = 128 * 1024;
 /// Cursors are left for a save and for a rewrite of the AOF.
 const MAX_TRANSFERS: usize = 2;
 /// How far a replica that is catching up may fall behind before writers wait for it.
@@ -145,78 +150,35 @@ impl Replica {
     }
 }
 
-/// Carries a snapshot from its thread to the replica's connection.
-struct Chunks(mpsc::Sender<Vec<u8>>);
-
-impl Chunks {
-    fn send(&self, chunk: &[u8]) -> io::Result<()> {
-        slotwise_host::thread::wait(self.0.send(chunk.to_vec()))
-            .or(Err(io::ErrorKind::BrokenPipe.into()))
-    }
-
-    fn transmit(mut self, snapshot: Snapshot, handshake: &Handshake) -> io::Result<()> {
-        if handshake.interleaves {
-            snapshot.write_to(&mut self)?;
-        } else if handshake.takes_marks {
-            let mark = random_hex(40);
-            self.send(format!("$EOF:{mark}\r\n").as_bytes())?;
-            snapshot.write_to(&mut self)?.send(mark.as_bytes())?;
-        } else {
-            // This replica must be told the length first.
-            let file = system::scratch_file()?;
-            snapshot.write_to(&*file)?;
-            self.send(format!("${}\r\n", file.size()?).as_bytes())?;
-            io::copy(
-                &mut io::BufReader::with_capacity(CHUNK, slotwise_host::disk::Reader::new(file, 0)),
-                &mut self,
-            )?;
-        }
-        self.send(b"")
-    }
-}
-
-impl Write for Chunks {
-    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        bytes.chunks(CHUNK).next().map_or(Ok(0), |chunk| self.send(chunk).map(|()| chunk.len()))
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(())
-    }
-}
-
-fn start_transfer(node: &mut Node, index: usize, announces: bool, out: &mut Reply) {
-    let replication = &mut node.replication;
-    if replication
-        .replicas
-        .iter()
-        .filter(|replica| matches!(replica.stage, Stage::Transfer { .. }))
-        .count()
-        >= MAX_TRANSFERS
-    {
-        return;
-    }
-    if replication.backlog.is_none() {
-        (replication.backlog, replication.copy) = (Some(Backlog::default()), Copy::Whole);
-    }
-    let (handshake, (sender, chunks)) =
-        (replication.replicas[index].handshake.clone(), mpsc::channel(8));
-    persistence::update_recording(node);
-    let Some(sending) =
-        snapshot::start(node, move |snapshot| Chunks(sender).transmit(snapshot, &handshake))
-    else {
-        return;
+/// The handshake of a replica that waits for a snapshot, if one may start now.
+pub fn admit_transfer(
+    replication: &Replication,
+    history: &mut History,
+    index: usize,
+) -> Option<Handshake> {
+    let replicas = &replication.replicas;
+    let transfers = || {
+        replicas.iter().filter(|replica| matches!(replica.stage, Stage::Transfer { .. })).count()
     };
-    let (offset, replica) = (node.replication.offset(), &mut node.replication.replicas[index]);
-    let name = replica.name();
-    info!("Starting a full sync of the replica {name}");
-    slotwise_host::task::spawn(async move {
-        if let Err(error) = sending.await {
-            warn!("The full sync of {name} has stopped: {error}");
-        }
-    });
-    if announces {
-        out.simple(format!("FULLRESYNC {} {offset}", node.replication.id));
+    if !matches!(replicas[index].stage, Stage::Queued { .. }) || transfers() >= MAX_TRANSFERS {
+        return None;
+    }
+    history.begin();
+    Some(replicas[index].handshake.clone())
+}
+
+/// The snapshot must stand at the present offset. Returns the replica's name.
+pub fn begin_transfer(
+    replication: &mut Replication,
+    history: &History,
+    index: usize,
+    chunks: mpsc::Receiver<Vec<u8>>,
+    out: &mut Reply,
+) -> String {
+    let (offset, replica) = (history.offset(), &mut replication.replicas[index]);
+    info!("Starting a full sync of the replica {}", replica.name());
+    if let Stage::Queued { announces: true } = replica.stage {
+        out.simple(format!("FULLRESYNC {} {offset}", history.id()));
     }
     if replica.handshake.interleaves {
         out.raw(format!("{INTERLEAVED}\r\n").as_bytes());
@@ -224,65 +186,79 @@ fn start_transfer(node: &mut Node, index: usize, announces: bool, out: &mut Repl
     (replica.stage, replica.sent) =
         (Stage::Transfer { chunks, begun: replica.handshake.interleaves }, offset);
     (replica.catching_up, replica.last_progress) = (replica.handshake.interleaves, Instant::now());
+    replica.name()
 }
 
-/// Sends a replica its next portion, and returns whether another could follow at once.
-pub fn pump(
-    node: &mut Node,
-    client: Handle,
-    wire: &mut Wire,
+/// Adds a replica's next portion to its output, unless much is `unsent`. Returns false if its
+/// snapshot has failed.
+pub fn fill(
+    replication: &mut Replication,
+    history: &History,
+    index: usize,
+    unsent: usize,
+    out: &mut Vec<u8>,
     cx: &mut Context,
-) -> io::Result<bool> {
-    let Some(index) = node.replication.replicas.iter().position(|replica| replica.client == client)
-    else {
-        return Ok(false);
-    };
-    if let Stage::Queued { announces } = node.replication.replicas[index].stage {
-        start_transfer(node, index, announces, &mut wire.reply);
-    }
-    let (replica, before) = (&mut node.replication.replicas[index], wire.unsent());
+) -> bool {
+    let replica = &mut replication.replicas[index];
     replica.waker = Some(cx.waker().clone());
-    if let Some(backlog) = node.replication.backlog.as_ref().filter(|_| before < CHUNK)
-        && !replica.fill(backlog, wire.reply.bytes_mut(), cx)
-    {
-        return Err(io::Error::other("the snapshot failed"));
-    }
-    let (added, sent) = (wire.unsent() - before, wire.flush(cx)?);
+    history
+        .backlog()
+        .filter(|_| unsent < CHUNK)
+        .is_none_or(|backlog| replica.fill(backlog, out, cx))
+}
+
+/// Takes note of the bytes that were added and sent, and returns whether there are more.
+pub fn note_sent(
+    replication: &mut Replication,
+    history: &mut History,
+    clients: &mut Clients,
+    index: usize,
+    added: usize,
+    sent: usize,
+) -> bool {
+    let replica = &mut replication.replicas[index];
     if sent > 0 {
         replica.last_progress = Instant::now();
     }
-    node.stats.counts.replication_output_bytes += sent as u64;
     if replica.handshake.snapshot_only && matches!(replica.stage, Stage::AwaitingAck) {
-        node.clients[client].dismiss(true);
+        clients[replica.client].dismiss(true);
     }
-    let end = node.replication.backlog.as_ref().map_or(0, Backlog::end);
-    let has_more = if replica.is_online() { replica.sent < end } else { added + sent > 0 };
-    if node.replication.congested {
-        node.replication.trim();
-        node.clients.release();
+    let has_more =
+        if replica.is_online() { replica.sent < history.offset() } else { added + sent > 0 };
+    if replication.congested {
+        replication.trim(history);
+        clients.release();
     }
-    Ok(has_more && wire.unsent() == 0)
+    has_more
 }
 
 /// Replicas come back, and find out whether their history is still ours.
-pub fn disconnect_all(node: &mut Node) {
-    for replica in std::mem::take(&mut node.replication.replicas) {
-        node.clients[replica.client].close();
+pub fn disconnect_all(replication: &mut Replication, clients: &mut Clients) {
+    for replica in std::mem::take(&mut replication.replicas) {
+        clients[replica.client].close();
     }
-    node.replication.congested = false;
+    replication.congested = false;
 }
 
-pub fn tick(node: &mut Node) {
-    let (offset, timeout) =
-        (node.replication.offset(), Duration::from_secs(node.settings.repl_timeout));
-    let (snapshots_are_behind, mut limit) =
-        (persistence::snapshots_are_behind(node), node.settings.client_output_buffer_limit.replica);
+pub fn tick(
+    replication: &mut Replication,
+    history: &History,
+    persistence: &Persistence,
+    clients: &mut Clients,
+    store: &Store,
+    settings: &Settings,
+) {
+    let (offset, timeout) = (history.offset(), Duration::from_secs(settings.repl_timeout));
+    let (snapshots_are_behind, mut limit) = (
+        persistence::snapshots_are_behind(persistence, store),
+        settings.client_output_buffer_limit.replica,
+    );
     // What the backlog keeps anyway costs nothing extra.
     for bound in [&mut limit.hard, &mut limit.soft].into_iter().filter(|bound| **bound > 0) {
-        *bound = node.replication.backlog_size.max(*bound);
+        *bound = replication.backlog_size.max(*bound);
     }
-    for replica in &mut node.replication.replicas {
-        let client = &mut node.clients[replica.client];
+    for replica in &mut replication.replicas {
+        let client = &mut clients[replica.client];
         let (transferring, idle) = (
             matches!(replica.stage, Stage::Transfer { begun: true, .. }),
             replica.last_progress.elapsed(),
@@ -290,7 +266,7 @@ pub fn tick(node: &mut Node) {
         let problem = match replica.stage {
             Stage::Queued { .. } | Stage::Transfer { begun: false, .. } => {
                 // A newline shows that we are still there.
-                client.deliver(&node.settings, |reply| reply.raw(b"\n"));
+                client.deliver(settings, |reply| reply.raw(b"\n"));
                 None
             }
             _ if idle > MAX_STALL

@@ -1,21 +1,25 @@
 //! ROLE, and the replication section of INFO.
 
+use slotwise_commands::Outcome;
+use slotwise_host::Instant;
+use slotwise_resp::Reply;
+use slotwise_settings::Settings;
+
+use super::Replication;
 use super::failover::Failover;
 use super::feed::{Replica, Stage};
-use super::{LinkState, Upstream};
-use crate::admin::Fields;
-use crate::prelude::*;
+use super::upstream::{LinkState, Upstream};
+use crate::fields::Fields;
+use crate::history::History;
 
-pub fn good_replicas(node: &Node) -> usize {
+pub fn good_replicas(replication: &Replication, settings: &Settings) -> usize {
     let is_good = |replica: &&Replica| {
-        replica.is_online()
-            && replica.last_ack.elapsed().as_secs() <= node.settings.min_replicas_max_lag
+        replica.is_online() && replica.last_ack.elapsed().as_secs() <= settings.min_replicas_max_lag
     };
-    node.replication.replicas.iter().filter(is_good).count()
+    replication.replicas.iter().filter(is_good).count()
 }
 
-pub fn role(node: &mut Node, _: Handle, _: Args, reply: &mut Reply) -> Outcome {
-    let replication = &node.replication;
+pub fn role(replication: &Replication, history: &History, reply: &mut Reply) -> Outcome {
     if let Some(upstream) = &replication.upstream {
         reply.array(5);
         reply.bulk("slave");
@@ -26,13 +30,13 @@ pub fn role(node: &mut Node, _: Handle, _: Args, reply: &mut Reply) -> Outcome {
             LinkState::Syncing => "sync",
             LinkState::Up(_) => "connected",
         });
-        reply.int(if replication.link_is_up() { replication.offset() as i64 } else { -1 });
+        reply.int(if replication.link_is_up() { history.offset() as i64 } else { -1 });
         return Ok(());
     }
     let online = replication.replicas.iter().filter(|replica| replica.is_online());
     reply.array(3);
     reply.bulk("master");
-    reply.int(replication.offset() as i64);
+    reply.int(history.offset() as i64);
     reply.array(online.clone().count());
     online.for_each(|replica| {
         reply.bulks([
@@ -44,10 +48,16 @@ pub fn role(node: &mut Node, _: Handle, _: Args, reply: &mut Reply) -> Outcome {
     Ok(())
 }
 
-fn report_upstream(node: &Node, upstream: &Upstream, fields: &mut Fields) {
+fn report_upstream(
+    replication: &Replication,
+    history: &History,
+    settings: &Settings,
+    upstream: &Upstream,
+    fields: &mut Fields,
+) {
     let (is_up, seconds) =
-        (node.replication.link_is_up(), |since: Instant| since.elapsed().as_secs() as i64);
-    let offset = if node.replication.has_whole_copy() { node.replication.offset() } else { 0 };
+        (replication.link_is_up(), |since: Instant| since.elapsed().as_secs() as i64);
+    let offset = if history.has_whole_copy() { history.offset() } else { 0 };
     fields
         .add("master_host", &upstream.host)
         .add("master_port", upstream.port)
@@ -60,18 +70,25 @@ fn report_upstream(node: &Node, upstream: &Upstream, fields: &mut Fields) {
         fields.add("master_link_down_since_seconds", upstream.down_since.map_or(-1, seconds));
     }
     fields
-        .add("slave_priority", node.settings.replica_priority)
-        .flag("slave_read_only", node.settings.replica_read_only)
-        .flag("replica_announced", node.settings.replica_announced);
+        .add("slave_priority", settings.replica_priority)
+        .flag("slave_read_only", settings.replica_read_only)
+        .flag("replica_announced", settings.replica_announced);
 }
 
-pub fn report(node: &mut Node, fields: &mut Fields) {
-    let replication = &node.replication;
+pub fn report(
+    replication: &Replication,
+    history: &History,
+    settings: &Settings,
+    fields: &mut Fields,
+) {
     fields.add("role", if replication.is_replica() { "slave" } else { "master" });
-    replication.upstream.iter().for_each(|upstream| report_upstream(node, upstream, fields));
+    replication
+        .upstream
+        .iter()
+        .for_each(|upstream| report_upstream(replication, history, settings, upstream, fields));
     fields.add("connected_slaves", replication.replicas.len());
-    if node.settings.min_replicas_to_write > 0 {
-        fields.add("min_slaves_good_slaves", good_replicas(node));
+    if settings.min_replicas_to_write > 0 {
+        fields.add("min_slaves_good_slaves", good_replicas(replication, settings));
     }
     for (index, replica) in replication.replicas.iter().enumerate() {
         let state = match replica.stage {
@@ -91,21 +108,20 @@ pub fn report(node: &mut Node, fields: &mut Fields) {
         Some(Failover::WaitingForSync(_)) => "waiting-for-sync",
         Some(Failover::InProgress) => "failover-in-progress",
     };
-    let (previous, left_at) = replication
-        .previous
-        .clone()
-        .map_or(("0".repeat(40), -1), |(id, offset)| (id, offset as i64 + 1));
+    let (previous, left_at) = history
+        .previous()
+        .map_or(("0".repeat(40), -1), |(id, offset)| (id.into(), offset as i64 + 1));
     fields
         .add("master_failover_state", failover)
-        .add("master_replid", &replication.id)
+        .add("master_replid", history.id())
         .add("master_replid2", previous)
-        .add("master_repl_offset", replication.offset())
+        .add("master_repl_offset", history.offset())
         .add("second_repl_offset", left_at)
-        .flag("repl_backlog_active", replication.has_backlog())
-        .add("repl_backlog_size", node.settings.repl_backlog_size)
+        .flag("repl_backlog_active", history.has_backlog())
+        .add("repl_backlog_size", settings.repl_backlog_size)
         .add(
             "repl_backlog_first_byte_offset",
-            replication.backlog.as_ref().map_or(0, |backlog| backlog.start() + 1),
+            history.backlog().map_or(0, |backlog| backlog.start() + 1),
         )
-        .add("repl_backlog_histlen", replication.backlog_bytes());
+        .add("repl_backlog_histlen", history.backlog_bytes());
 }

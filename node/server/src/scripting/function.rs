@@ -2,18 +2,20 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::rc::Rc;
+use std::time::Duration;
 
+use slotwise_commands::arguments::{Options, keyword, text};
+use slotwise_commands::{Args, Outcome, Stop, Store, fail};
 use slotwise_lua::{Function, Header, ScriptFlags};
-use slotwise_resp::glob;
+use slotwise_resp::{Reply, glob};
 use slotwise_settings::Settings;
 
-use super::Lazy;
-use super::run::{Request, run};
-use crate::prelude::*;
+use super::{Lazy, Scripting};
+use crate::clients::{Clients, Handle, Role};
 
 #[derive(Default)]
 pub struct Libraries {
-    pub engine: Lazy,
+    pub(super) engine: Lazy,
     sources: BTreeMap<String, Vec<u8>>,
     /// By name in lower case, each with its library's name.
     functions: HashMap<Vec<u8>, (String, Rc<Function>)>,
@@ -85,7 +87,7 @@ impl Libraries {
         self.sources.remove(name).is_some()
     }
 
-    fn find(&self, function: &[u8]) -> Option<&(String, Rc<Function>)> {
+    pub(super) fn find(&self, function: &[u8]) -> Option<&(String, Rc<Function>)> {
         self.functions.get(&function.to_ascii_lowercase())
     }
 
@@ -102,60 +104,75 @@ impl Libraries {
     }
 }
 
-pub fn fcall(node: &mut Node, client: Handle, args: Args, reply: &mut Reply) -> Outcome {
-    let function = Rc::clone(
-        &node.scripting.libraries.find(args[1]).ok_or(Stop::fixed("ERR Function not found"))?.1,
-    );
-    let request = Request::parse(node, client, args, true)?;
-    run(node, client, request, (&function.name, &function.code, Some(function.flags)), reply)
+fn record(store: &mut Store, args: Args) {
+    store.journal.changes += 1;
+    store.journal.record(store.selected, args);
 }
 
-fn record(node: &mut Node, args: Args) {
-    node.store.journal.changes += 1;
-    node.store.journal.record(node.store.selected, args);
-}
-
-pub fn load(node: &mut Node, client: Handle, args: Args, reply: &mut Reply) -> Outcome {
+pub fn load(
+    scripting: &mut Scripting,
+    clients: &Clients,
+    store: &mut Store,
+    settings: &Settings,
+    client: Handle,
+    args: Args,
+    reply: &mut Reply,
+) -> Outcome {
     let options = &args[2..args.len() - 1];
     if let Some(unknown) = options.iter().find(|option| &*keyword(option) != "replace") {
         return fail(format!("ERR Unknown option given: {}", text(unknown)));
     }
     // What has loaded once must load again, however slow the machine is at that moment.
-    let timeout = (node.clients[client].role != crate::clients::Role::Source)
-        .then_some(Duration::from_millis(500));
+    let timeout = (clients[client].role != Role::Source).then_some(Duration::from_millis(500));
     reply.bulk(
-        node.scripting
+        scripting
             .libraries
-            .add(args[args.len() - 1], !options.is_empty(), timeout, &node.settings)
+            .add(args[args.len() - 1], !options.is_empty(), timeout, settings)
             .map_err(Stop::error)?,
     );
-    record(node, args);
+    record(store, args);
     Ok(())
 }
 
-pub fn delete(node: &mut Node, _: Handle, args: Args, reply: &mut Reply) -> Outcome {
-    if !node.scripting.libraries.remove(&text(args[2])) {
+pub fn delete(
+    scripting: &mut Scripting,
+    store: &mut Store,
+    args: Args,
+    reply: &mut Reply,
+) -> Outcome {
+    if !scripting.libraries.remove(&text(args[2])) {
         return fail("ERR Library not found");
     }
-    record(node, args);
+    record(store, args);
     reply.ok();
     Ok(())
 }
 
-pub fn flush(node: &mut Node, _: Handle, args: Args, reply: &mut Reply) -> Outcome {
+pub fn flush(
+    scripting: &mut Scripting,
+    store: &mut Store,
+    args: Args,
+    reply: &mut Reply,
+) -> Outcome {
     super::check_flush_mode(args, "FUNCTION FLUSH only supports")?;
-    node.scripting.libraries = Libraries::default();
-    record(node, args);
+    scripting.libraries = Libraries::default();
+    record(store, args);
     reply.ok();
     Ok(())
 }
 
-pub fn dump(node: &mut Node, _: Handle, _: Args, reply: &mut Reply) -> Outcome {
-    reply.bulk(slotwise_rdb::dump_functions(node.scripting.libraries.sources()));
+pub fn dump(scripting: &Scripting, reply: &mut Reply) -> Outcome {
+    reply.bulk(slotwise_rdb::dump_functions(scripting.libraries.sources()));
     Ok(())
 }
 
-pub fn restore(node: &mut Node, _: Handle, args: Args, reply: &mut Reply) -> Outcome {
+pub fn restore(
+    scripting: &mut Scripting,
+    store: &mut Store,
+    settings: &Settings,
+    args: Args,
+    reply: &mut Reply,
+) -> Outcome {
     let (keeps, replaces) = match args.get(3).map(|policy| keyword(policy)).as_deref() {
         _ if args.len() > 4 => return Err(Stop::subcommand_syntax(args)),
         None | Some("append") => (true, false),
@@ -172,23 +189,23 @@ pub fn restore(node: &mut Node, _: Handle, args: Args, reply: &mut Reply) -> Out
     let mut libraries = Libraries::default();
     for source in &restored {
         libraries
-            .add(source, false, Some(Duration::from_secs(5)), &node.settings)
+            .add(source, false, Some(Duration::from_secs(5)), settings)
             .map_err(Stop::error)?;
     }
-    for (name, source) in node.scripting.libraries.sources.iter().filter(|_| keeps) {
+    for (name, source) in scripting.libraries.sources.iter().filter(|_| keeps) {
         match libraries.sources.contains_key(name) {
-            false => drop(libraries.add(source, false, None, &node.settings).map_err(Stop::error)?),
+            false => drop(libraries.add(source, false, None, settings).map_err(Stop::error)?),
             true if replaces => {}
             true => return fail(format!("ERR Library {name} already exists")),
         }
     }
-    node.scripting.libraries = libraries;
-    record(node, args);
+    scripting.libraries = libraries;
+    record(store, args);
     reply.ok();
     Ok(())
 }
 
-pub fn list(node: &mut Node, _: Handle, args: Args, reply: &mut Reply) -> Outcome {
+pub fn list(scripting: &Scripting, args: Args, reply: &mut Reply) -> Outcome {
     let (mut options, mut with_code, mut pattern) = (Options::new(&args[2..]), false, None);
     while let Some(word) = options.keyword() {
         match &*word {
@@ -199,7 +216,7 @@ pub fn list(node: &mut Node, _: Handle, args: Args, reply: &mut Reply) -> Outcom
             _ => return fail(format!("ERR Unknown argument {}", text(options.last))),
         }
     }
-    let libraries = &node.scripting.libraries;
+    let libraries = &scripting.libraries;
     let chosen = libraries.sources.iter().filter(|(name, _)| {
         pattern.is_none_or(|pattern| glob::matches_ignoring_case(pattern, name.as_bytes()))
     });
@@ -230,11 +247,11 @@ pub fn list(node: &mut Node, _: Handle, args: Args, reply: &mut Reply) -> Outcom
     Ok(())
 }
 
-pub fn stats(node: &mut Node, _: Handle, _: Args, reply: &mut Reply) -> Outcome {
+pub fn stats(scripting: &Scripting, reply: &mut Reply) -> Outcome {
     reply.map(2);
-    match &node.scripting.running {
+    match &scripting.running {
         None => reply.field("running_script").null(),
-        Some(running) if !running.is_function => return Err(super::busy(node)),
+        Some(running) if !running.is_function => return Err(super::busy(scripting)),
         Some(running) => {
             reply.field("running_script").map(3);
             reply.field("name").bulk(&running.command[1]);
@@ -242,7 +259,7 @@ pub fn stats(node: &mut Node, _: Handle, _: Args, reply: &mut Reply) -> Outcome 
             reply.field("duration_ms").int(running.started.elapsed().as_millis() as i64);
         }
     }
-    let (libraries, functions) = node.scripting.libraries.counts();
+    let (libraries, functions) = scripting.libraries.counts();
     reply.field("engines").map(1);
     reply.field("LUA").map(2);
     reply.field("libraries_count").count(libraries);

@@ -1,45 +1,28 @@
 //! Scripts and functions. Each kind has a Lua engine of its own, made when first needed.
 
-mod eval;
-mod function;
-mod run;
+pub mod cache;
+pub mod function;
 
-use slotwise_lua::{Engine, ScriptFlags};
+use std::rc::Rc;
+use std::time::Duration;
+
+use slotwise_commands::arguments::keyword;
+use slotwise_commands::{Args, Flags, Outcome, Stop, fail};
+use slotwise_host::Instant;
+use slotwise_lua::{Engine, Function, ScriptFlags};
+use slotwise_resp::Reply;
 use slotwise_settings::Settings;
 
-use crate::admin::Fields;
-use crate::execution::Command;
-use crate::prelude::*;
-
-#[rustfmt::skip]
-pub const ROWS: &[Row<ServerHandler>] = &[
-    Row("eval", -3, "noscript stale skip_monitor no_mandatory_keys may_replicate @scripting", "#2 RW access update", "Runs a Lua script.", eval::eval),
-    Row("evalsha", -3, "noscript stale skip_monitor no_mandatory_keys may_replicate @scripting", "#2 RW access update", "Runs a cached script.", eval::evalsha),
-    Row("eval_ro", -3, "readonly noscript stale skip_monitor no_mandatory_keys @scripting", "#2 RO access", "Runs a Lua script that only reads.", eval::eval),
-    Row("evalsha_ro", -3, "readonly noscript stale skip_monitor no_mandatory_keys @scripting", "#2 RO access", "Runs a cached script that only reads.", eval::evalsha),
-    Row("script|load", 3, "noscript stale @scripting !request_policy:all_nodes !response_policy:all_succeeded", "", "Caches a script.", eval::load),
-    Row("script|exists", -3, "noscript @scripting !request_policy:all_shards !response_policy:agg_logical_and", "", "Tells which scripts are cached.", eval::exists),
-    Row("script|show", 3, "noscript @scripting", "", "Returns the text of a cached script.", eval::show),
-    Row("script|flush", -2, "noscript @scripting !request_policy:all_nodes !response_policy:all_succeeded", "", "Empties the cache of scripts.", eval::flush),
-    Row("script|kill", 2, "noscript allow_busy @scripting !request_policy:all_shards !response_policy:one_succeeded", "", "Stops a script that has not written.", |node, _, _, reply| run::kill(node, reply, false)),
-    Row("script|debug", 3, "noscript @scripting", "", "Refused: there is no Lua debugger.", eval::debug),
-    Row("fcall", -3, "noscript stale skip_monitor no_mandatory_keys may_replicate @scripting", "#2 RW access update", "Calls a function.", function::fcall),
-    Row("fcall_ro", -3, "readonly noscript stale skip_monitor no_mandatory_keys @scripting", "#2 RO access", "Calls a function that only reads.", function::fcall),
-    Row("function|load", -3, "write denyoom noscript @scripting !request_policy:all_shards !response_policy:all_succeeded", "", "Adds a library of functions.", function::load),
-    Row("function|delete", 3, "write noscript @scripting !request_policy:all_shards !response_policy:all_succeeded", "", "Deletes a library.", function::delete),
-    Row("function|flush", -2, "write noscript @scripting !request_policy:all_shards !response_policy:all_succeeded", "", "Deletes every library.", function::flush),
-    Row("function|list", -2, "noscript @scripting !nondeterministic_output_order", "", "Describes the libraries.", function::list),
-    Row("function|dump", 2, "noscript @scripting", "", "Serialises the libraries.", function::dump),
-    Row("function|restore", -3, "write denyoom noscript @scripting !request_policy:all_shards !response_policy:all_succeeded", "", "Adds serialised libraries.", function::restore),
-    Row("function|stats", 2, "noscript allow_busy @scripting !nondeterministic_output !request_policy:all_shards !response_policy:special", "", "Describes the running function.", function::stats),
-    Row("function|kill", 2, "noscript allow_busy @scripting !request_policy:all_shards !response_policy:one_succeeded", "", "Stops a function that has not written.", |node, _, _, reply| run::kill(node, reply, true)),
-];
+use self::cache::Scripts;
+use self::function::Libraries;
+use crate::fields::Fields;
+use crate::table::Command;
 
 #[derive(Default)]
 pub struct Scripting {
-    scripts: eval::Scripts,
-    libraries: function::Libraries,
-    running: Option<run::Running>,
+    pub scripts: Scripts,
+    libraries: Libraries,
+    pub running: Option<Running>,
     /// Whether scripts may call DEBUG and CLIENT, for the sake of test suites.
     pub may_debug: bool,
 }
@@ -91,13 +74,31 @@ impl Scripting {
         sources: &[Vec<u8>],
         settings: &Settings,
     ) -> Result<(), String> {
-        self.libraries = function::Libraries::of(sources, settings)?;
+        self.libraries = Libraries::of(sources, settings)?;
         Ok(())
+    }
+
+    fn engine(&mut self, is_function: bool) -> &mut Lazy {
+        if is_function { &mut self.libraries.engine } else { &mut self.scripts.engine }
+    }
+
+    /// A script may call back into this part, so its engine leaves for as long as it runs.
+    pub fn take_engine(&mut self, is_function: bool) -> Box<Engine> {
+        self.engine(is_function).0.take().expect("compiled code has its engine")
+    }
+
+    pub fn return_engine(&mut self, is_function: bool, engine: Box<Engine>) {
+        self.engine(is_function).0 = Some(engine);
+    }
+
+    pub fn function(&self, name: &[u8]) -> Outcome<Rc<Function>> {
+        let found = self.libraries.find(name).ok_or(Stop::fixed("ERR Function not found"))?;
+        Ok(Rc::clone(&found.1))
     }
 }
 
-pub fn busy(node: &Node) -> Stop {
-    let kind = if node.scripting.running.as_ref().is_some_and(|running| running.is_function) {
+pub fn busy(scripting: &Scripting) -> Stop {
+    let kind = if scripting.running.as_ref().is_some_and(|running| running.is_function) {
         "FUNCTION"
     } else {
         "SCRIPT"
@@ -108,13 +109,13 @@ pub fn busy(node: &Node) -> Stop {
 }
 
 /// A command's flags, as changed by what its script declares.
-pub fn flags(node: &Node, command: &Command, args: Args) -> Flags {
+pub fn flags(scripting: &Scripting, command: &Command, args: Args) -> Flags {
     let declared = match command.spec.name {
         "eval" | "eval_ro" => {
             slotwise_lua::Header::of_script(args[1]).ok().and_then(|(flags, _)| flags)
         }
-        "evalsha" | "evalsha_ro" => node.scripting.scripts.flags(args[1]),
-        _ => node.scripting.libraries.flags(args[1]),
+        "evalsha" | "evalsha_ro" => scripting.scripts.flags(args[1]),
+        _ => scripting.libraries.flags(args[1]),
     };
     let Some(ScriptFlags { no_writes, allow_oom, allow_stale, .. }) = declared else {
         return command.spec.flags;
@@ -133,5 +134,44 @@ fn check_flush_mode(args: Args, command: &str) -> Outcome {
         [mode] if matches!(&*keyword(mode), "sync" | "async") => Ok(()),
         [_] => fail(format!("ERR {command} SYNC|ASYNC option")),
         _ => Err(Stop::subcommand_syntax(args)),
+    }
+}
+
+pub struct Running {
+    pub is_function: bool,
+    pub started: Instant,
+    /// Filled in once the run is long enough for others to ask.
+    pub command: Vec<Vec<u8>>,
+    /// What TIME has told it.
+    pub time: Option<Duration>,
+    pub from_primary: bool,
+    pub wrote: bool,
+    pub killed: bool,
+}
+
+pub fn kill(scripting: &mut Scripting, reply: &mut Reply, function: bool) -> Outcome {
+    match &mut scripting.running {
+        None => fail("NOTBUSY No scripts in execution right now."),
+        Some(running) if running.from_primary => fail(
+            "UNKILLABLE The busy script was sent by a master instance in the context of replication and cannot be killed.",
+        ),
+        Some(running) if running.wrote => fail(
+            "UNKILLABLE Sorry the script already executed write commands against the dataset. You can either wait the script termination or kill the server in a hard way using the SHUTDOWN NOSAVE command.",
+        ),
+        Some(running) if running.is_function != function => Err(busy(scripting)),
+        Some(running) => {
+            running.killed = true;
+            reply.ok();
+            Ok(())
+        }
+    }
+}
+
+#[inline]
+pub fn flags_of(scripting: &Scripting, command: &Command, args: Args) -> Flags {
+    if command.is(Flags::NO_MANDATORY_KEYS) {
+        flags(scripting, command, args)
+    } else {
+        command.spec.flags
     }
 }

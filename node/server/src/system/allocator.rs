@@ -4,9 +4,10 @@ use std::alloc::{GlobalAlloc, Layout};
 use std::cell::Cell;
 use std::ffi::{CStr, c_int};
 use std::ptr::null_mut;
-use std::sync::atomic::{AtomicIsize, Ordering::Relaxed};
+use std::sync::atomic::AtomicIsize;
+use std::sync::atomic::Ordering::Relaxed;
 
-use tikv_jemalloc_sys as jemalloc;
+use tikv_jemalloc_sys::{self as jemalloc};
 
 /// The alignment that jemalloc gives without being asked, as `.cargo/config.toml` builds it.
 const QUANTUM: usize = 8;

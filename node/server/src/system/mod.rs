@@ -1,19 +1,24 @@
 //! The process and the machine around the node.
 
+pub mod alarm;
 pub mod allocator;
 pub mod limits;
 pub mod listen;
 pub mod log;
+pub mod migrations;
 pub mod probes;
-pub mod task;
 pub mod usage;
+pub mod wire;
 
 use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use slotwise_host::disk::{File, disk};
-pub use slotwise_host::time as clock;
+
+pub const VERSION: &str = env!("CARGO_PKG_VERSION");
+/// The version that clients are told, and choose their features by.
+pub const REDIS_VERSION: &str = "7.2.4";
 
 /// Unguessable hexadecimal digits, for ids and passwords.
 pub fn random_hex(digits: usize) -> String {

@@ -10,12 +10,13 @@ use slotwise_settings::Settings;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::sync::oneshot;
 
-use crate::admin::metrics;
-
 /// One slow command must not get a node killed, so only a long silence counts as death.
 const MAX_SILENCE: Duration = Duration::from_secs(120);
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
 const METRICS_TIMEOUT: Duration = Duration::from_secs(3);
+
+pub const SILENT: &str =
+    "# HELP redis_up Whether the node answers.\n# TYPE redis_up gauge\nredis_up 0\n";
 
 pub struct Health(Mutex<State>);
 
@@ -46,7 +47,7 @@ impl Health {
         self.state().askers.retain(|earlier| !earlier.is_closed());
         self.state().askers.push(asker);
         let page = time::timeout(METRICS_TIMEOUT, page).await;
-        page.and_then(Result::ok).unwrap_or_else(|| metrics::SILENT.into())
+        page.and_then(Result::ok).unwrap_or_else(|| SILENT.into())
     }
 
     async fn answer(&self, path: &str) -> (&'static str, String) {

@@ -3,20 +3,17 @@
 mod rewrite;
 
 use std::io;
-use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
-pub use rewrite::{bgrewriteaof, tick};
-use slotwise_settings::{AppendFsync, Settings};
+use slotwise_host::Instant;
+use slotwise_settings::AppendFsync;
 use slotwise_storage::Draft;
-use slotwise_storage::aof::{Folder, Mark, Progress, Writer};
-use tokio::sync::{Notify, oneshot};
+use slotwise_storage::aof::{Mark, Progress, Writer};
+use tokio::sync::Notify;
+use tracing::{error, info};
 
-use super::update_recording;
-use crate::admin::Fields;
-use crate::prelude::*;
-use crate::replication;
-use crate::system::task::until;
+use crate::fields::Fields;
 
 pub enum Durability {
     Reached,
@@ -33,9 +30,20 @@ enum State {
     On,
 }
 
+/// Makes the draft of a new base, on any thread.
+pub type NewBase = Arc<dyn Fn() -> io::Result<Draft> + Send + Sync>;
+
+/// What the writer has achieved since the last exchange.
+#[derive(Default)]
+pub struct Advance {
+    /// Whether replies that wait for the AOF may have their answer.
+    pub frees_replies: bool,
+    pub synced_more: bool,
+}
+
 struct Files {
     writer: Writer,
-    new_base: Arc<dyn Fn() -> io::Result<Draft> + Send + Sync>,
+    new_base: NewBase,
 }
 
 #[derive(Default)]
@@ -47,7 +55,7 @@ pub struct Aof {
     position: u64,
     progress: Progress,
     /// Rung when there are commands to hand over, and when the writer has made progress.
-    bell: Arc<Notify>,
+    pub bell: Arc<Notify>,
     /// The size after the last rewrite or load, and the position then.
     base: (u64, u64),
     rewriting_since: Option<Instant>,
@@ -157,156 +165,62 @@ impl Aof {
                 .add("aof_buffer_length", self.unwritten());
         }
     }
-}
 
-pub fn folder(settings: &Settings) -> io::Result<Folder> {
-    Folder::open(
-        slotwise_host::disk::disk(),
-        Path::new(&settings.dir).join(&settings.appenddirname),
-        &settings.appendfilename,
-    )
-}
-
-/// Starts the writer, if that has not been done.
-pub fn open(node: &mut Node) -> io::Result<()> {
-    if node.persistence.aof.is_open() {
-        Ok(())
-    } else {
-        start_writer(node, folder(&node.settings)?)
+    pub fn attach(&mut self, writer: Writer, new_base: NewBase) {
+        self.files = Some(Files { writer, new_base });
     }
-}
 
-/// Goes on with the files that have just been loaded.
-pub fn resume(node: &mut Node, mut folder: Folder) -> io::Result<()> {
-    folder.resume()?;
-    let size = |file: &PathBuf| slotwise_host::disk::disk().size(file).unwrap_or(0);
-    let sizes: Vec<_> = folder.files().iter().map(size).collect();
-    start_writer(node, folder)?;
-    let aof = &mut node.persistence.aof;
-    // What follows the base counts as growth, or frequent restarts would put off rewrites for ever.
-    aof.position = sizes[1..].iter().sum();
-    (aof.state, aof.base) = (State::On, (sizes[0], 0));
-    aof.files.iter().for_each(|files| {
-        files.writer.append(Vec::new(), Mark { position: aof.position, replication_offset: 0 })
-    });
-    aof.progress.written.position = aof.position;
-    update_recording(node);
-    Ok(())
-}
+    pub fn writer(&self) -> Option<&Writer> {
+        self.files.as_ref().map(|files| &files.writer)
+    }
 
-fn start_writer(node: &mut Node, folder: Folder) -> io::Result<()> {
-    let (bell, shared, new_base) =
-        (Arc::clone(&node.persistence.aof.bell), node.shared, Arc::new(folder.base_drafter()));
-    let ring = Arc::clone(&bell);
-    node.persistence.aof.files = Some(Files {
-        writer: Writer::start(folder, node.settings.appendfsync, move || ring.notify_one())?,
-        new_base,
-    });
-    slotwise_host::task::spawn(async move {
-        loop {
-            bell.notified().await;
-            shared.with(exchange);
+    /// Goes on with files of these sizes, the base first, which have just been loaded.
+    pub fn resume(&mut self, sizes: &[u64]) {
+        // What follows the base counts as growth, or frequent restarts would put off rewrites for ever.
+        self.position = sizes[1..].iter().sum();
+        (self.state, self.base) = (State::On, (sizes[0], 0));
+        let mark = Mark { position: self.position, replication_offset: 0 };
+        self.writer().into_iter().for_each(|writer| writer.append(Vec::new(), mark));
+        self.progress.written.position = self.position;
+    }
+
+    /// Hands over the gathered commands, which end at this offset in the history.
+    pub fn exchange(&mut self, replication_offset: u64) -> Advance {
+        let Some(Files { writer, .. }) = &self.files else { return Advance::default() };
+        if !self.gathered.is_empty() {
+            writer.append(
+                std::mem::take(&mut self.gathered),
+                Mark { position: self.position, replication_offset },
+            );
         }
-    });
-    Ok(())
-}
-
-/// Hands over the gathered commands, and wakes whoever waits for earlier ones.
-fn exchange(node: &mut Node) {
-    let aof = &mut node.persistence.aof;
-    let Some(Files { writer, .. }) = &aof.files else { return };
-    if !aof.gathered.is_empty() {
-        writer.append(
-            std::mem::take(&mut aof.gathered),
-            Mark { position: aof.position, replication_offset: node.replication.offset() },
-        );
-    }
-    let mut progress = writer.progress();
-    progress.written = progress.written.max(aof.progress.written);
-    match (aof.progress.error(), progress.error()) {
-        (None, Some(cause)) => {
-            error!("Cannot write to the AOF: {cause}. Writes are refused until that is mended")
+        let mut progress = writer.progress();
+        progress.written = progress.written.max(self.progress.written);
+        match (self.progress.error(), progress.error()) {
+            (None, Some(cause)) => {
+                error!("Cannot write to the AOF: {cause}. Writes are refused until that is mended")
+            }
+            (Some(_), None) => info!("The AOF can be written again"),
+            _ => {}
         }
-        (Some(_), None) => info!("The AOF can be written again"),
-        _ => {}
+        let synced_more = progress.synced != self.progress.synced;
+        let frees_replies =
+            synced_more || progress.written != self.progress.written || progress.error().is_some();
+        self.progress = progress;
+        Advance { frees_replies, synced_more }
     }
-    let synced_more = progress.synced != aof.progress.synced;
-    if synced_more || progress.written != aof.progress.written || progress.error().is_some() {
-        node.clients.release();
-    }
-    aof.progress = progress;
-    if synced_more {
-        replication::aof_advanced(node);
-    }
-}
 
-/// Follows `appendonly` and `appendfsync`.
-pub fn reconfigure(node: &mut Node) {
-    node.persistence
-        .aof
-        .files
-        .iter()
-        .for_each(|files| files.writer.set_policy(node.settings.appendfsync));
-    if node.settings.appendonly != node.persistence.aof.is_on() && node.persistence.has_started {
-        restart(node);
+    /// Stops using the present files. If the AOF is to be on, a fresh rewrite is scheduled.
+    pub fn reset(&mut self, on: bool) {
+        self.writer().into_iter().for_each(|writer| writer.suspend());
+        self.state = if on { State::Starting } else { State::Off };
+        (self.scheduled, self.generation, self.failure) = (on, self.generation + 1, None);
     }
-}
 
-/// Stops using the present files, which no longer lead to the data, and starts anew if the AOF is on.
-pub fn restart(node: &mut Node) {
-    exchange(node);
-    let aof = &mut node.persistence.aof;
-    aof.files.iter().for_each(|files| files.writer.suspend());
-    aof.state = if node.settings.appendonly { State::Starting } else { State::Off };
-    (aof.scheduled, aof.generation, aof.failure) =
-        (node.settings.appendonly, aof.generation + 1, None);
-    update_recording(node);
-    if node.persistence.aof.scheduled && !node.replication.dropped_its_data() {
-        rewrite::start(node);
+    /// Whether the files lead to the data, or why they cannot. None until a rewrite has told.
+    pub fn leads_to_data(&self) -> Option<Result<bool, String>> {
+        match self.state {
+            State::Starting => self.failure.as_ref().map(|(_, cause)| Err(cause.clone())),
+            state => Some(Ok(state == State::On)),
+        }
     }
-}
-
-type Done = Box<dyn FnOnce(io::Result<()>) + Send>;
-
-async fn ask_writer(shared: Shared, ask: impl FnOnce(&Writer, Done)) -> io::Result<()> {
-    let (sender, answer) = oneshot::channel();
-    shared.with(|node| {
-        exchange(node);
-        node.persistence
-            .aof
-            .files
-            .as_ref()
-            .map(|files| ask(&files.writer, Box::new(|outcome| drop(sender.send(outcome)))))
-    });
-    answer.await.map_err(io::Error::other)?
-}
-
-/// Waits until the files hold all the data, on disk.
-pub async fn settle(shared: Shared) -> Result<(), String> {
-    until(shared, |node| {
-        node.persistence.aof.state != State::Starting || node.persistence.aof.failure.is_some()
-    })
-    .await;
-    match shared.with(|node| (node.persistence.aof.state, node.persistence.aof.failure.clone())) {
-        (State::On, _) => ask_writer(shared, |writer, done| writer.sync(done))
-            .await
-            .map_err(|error| error.to_string()),
-        (State::Starting, Some((_, cause))) => Err(cause),
-        _ => Ok(()),
-    }
-    .map_err(|cause| format!("cannot write the AOF: {cause}"))
-}
-
-/// Ends the AOF with a note of the replication offset, so that a restart needs no full sync.
-pub async fn close(shared: Shared) -> Result<(), String> {
-    if shared.with(|node| node.replication.dropped_its_data()) {
-        return Ok(());
-    }
-    settle(shared).await?;
-    shared.with(|node| {
-        node.replication
-            .origin()
-            .map(|origin| node.persistence.aof.append(origin.annotation().as_bytes()))
-    });
-    settle(shared).await
 }

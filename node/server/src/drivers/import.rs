@@ -1,0 +1,61 @@
+//! Waits until the target's replicas and its disk have what a move has brought.
+
+use std::time::Duration;
+
+use slotwise_host::{task, time};
+use slotwise_resp::Reply;
+
+use super::aof;
+use crate::blocked::{self, Blocked, finish_wait};
+use crate::clients::modes::Awaited;
+use crate::clients::{Clients, Handle};
+use crate::cluster;
+use crate::history::History;
+use crate::moves::import;
+use crate::node::{Node, Shared};
+use crate::pause::Pause;
+use crate::replication::Replication;
+
+/// How long SYNC waits for the replicas and the disk.
+const PATIENCE: Duration = Duration::from_millis(500);
+
+pub fn sync(
+    shared: Shared,
+    replication: &mut Replication,
+    history: &mut History,
+    blocked: &mut Blocked,
+    pause: &Pause,
+    clients: &mut Clients,
+    client: Handle,
+) {
+    let (id, offset) = (clients[client].id, history.offset());
+    replication.ask_for_acks(history, pause.holds_writes());
+    blocked::wait(blocked, clients, client, Awaited::Task, None);
+    task::spawn(async move {
+        let replicas_have_it = |node: &mut Node| {
+            import::replicas_have(&node.replication, cluster::side(&node.cluster), offset)
+        };
+        let safety = async {
+            aof::sync(shared).await?;
+            super::until(shared, replicas_have_it).await;
+            Ok::<_, String>(())
+        };
+        let outcome = time::timeout(PATIENCE, safety).await;
+        let answer = |reply: &mut Reply| match outcome {
+            Some(Ok(())) => reply.ok(),
+            Some(Err(cause)) => reply.error(format!("ERR {cause}")),
+            None => reply.simple("BEHIND"),
+        };
+        shared.with(|node| {
+            node.clients.find(id).map(|client| {
+                finish_wait(
+                    &mut node.observers.blocked,
+                    &mut node.clients,
+                    &node.settings,
+                    client,
+                    answer,
+                )
+            })
+        });
+    });
+}

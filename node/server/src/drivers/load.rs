@@ -1,0 +1,170 @@
+//! Chooses the files that the node starts from, and loads them.
+
+use std::io::{self, BufReader, Read};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+use slotwise_host::disk::{Reader, disk};
+use slotwise_host::{Instant, thread};
+use tracing::info;
+
+use super::{aof, replay, saver};
+use crate::execution::consequences::{settle, update_recording};
+use crate::history::origin::Origin;
+use crate::node::Shared;
+use crate::persistence::dataset::{self, Loader};
+use crate::persistence::loading::Loading;
+
+struct Counted(Reader, Arc<AtomicU64>);
+
+impl Read for Counted {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.0.read(buffer).inspect(|&bytes| _ = self.1.fetch_add(bytes as u64, Relaxed))
+    }
+}
+
+/// Returns where the snapshot stands in replication, and where in the file it ends.
+pub async fn load_snapshot(shared: Shared, path: PathBuf) -> Result<(Option<Origin>, u64), String> {
+    let (loader, done) = shared.with(|node| {
+        (
+            Loader::of(&node.store, &node.settings),
+            Arc::clone(&node.persistence.loading.get_or_insert_default().done),
+        )
+    });
+    let reading = thread::run("load", move || {
+        loader.read(BufReader::with_capacity(
+            256 * 1024,
+            Counted(Reader::new(disk().open_to_read(&path)?, 0), done),
+        ))
+    });
+    let mut dataset = reading.await.map_err(|error| error.to_string())?;
+    let found = (dataset.origin.take(), dataset.bytes);
+    shared
+        .with(|node| {
+            dataset::install(
+                &mut node.scripting,
+                &mut node.observers,
+                &mut node.clients,
+                &mut node.store,
+                &node.settings,
+                dataset,
+            )
+        })
+        .map(|()| found)
+}
+
+async fn load_files(
+    shared: Shared,
+    files: &[PathBuf],
+    as_aof: bool,
+) -> Result<Option<Origin>, String> {
+    let total = files.iter().filter_map(|file| disk().size(file).ok()).sum();
+    shared.with(|node| node.persistence.loading = Some(Loading::of(total)));
+    let (started, mut origin) = (Instant::now(), None);
+    for (index, file) in files.iter().enumerate() {
+        let loaded = match as_aof {
+            true => replay::replay(shared, file, index + 1 == files.len()).await,
+            false => load_snapshot(shared, file.clone()).await.map(|(origin, _)| origin),
+        };
+        origin = loaded.map_err(|error| format!("cannot load {}: {error}", file.display()))?;
+    }
+    shared.with(|node| {
+        node.persistence.saver.saved_changes = node.store.journal.changes;
+        info!(
+            "Loaded {} keys in {:.3} seconds",
+            node.store.keyspace.len(),
+            started.elapsed().as_secs_f64()
+        );
+    });
+    Ok(origin)
+}
+
+pub async fn load_at_start(shared: Shared) -> Result<Option<Origin>, String> {
+    let settings = shared.with(|node| Arc::clone(&node.settings));
+    let existing =
+        |name: &str| Some(Path::new(&settings.dir).join(name)).filter(|path| disk().may_have(path));
+    let unusable = |error: io::Error| format!("cannot use the AOF: {error}");
+    let folder =
+        settings.appendonly.then(|| aof::folder(&settings)).transpose().map_err(unusable)?;
+    if let Some(folder) = folder.filter(|folder| !folder.files().is_empty()) {
+        let origin = load_files(shared, &folder.files(), true).await?;
+        return shared
+            .with(|node| {
+                aof::resume(
+                    node.shared,
+                    &node.moves,
+                    &node.history,
+                    &mut node.persistence.aof,
+                    &mut node.store,
+                    &node.settings,
+                    folder,
+                )
+            })
+            .map(|()| origin)
+            .map_err(unusable);
+    }
+    // An AOF that is new starts from whatever there is: the single file of Redis 6, or a snapshot.
+    let origin = match (
+        existing(&settings.appendfilename).filter(|_| settings.appendonly),
+        existing(&settings.dbfilename),
+    ) {
+        (Some(single), _) => load_files(shared, &[single], true).await?,
+        (None, Some(snapshot)) => load_files(shared, &[snapshot], false).await?,
+        (None, None) => None,
+    };
+    if settings.appendonly {
+        shared
+            .with(|node| {
+                aof::open(node.shared, &mut node.persistence.aof, &node.settings)
+                    .map(|()| aof::restart(node))
+            })
+            .map_err(unusable)?;
+        aof::sync(shared).await?;
+    }
+    Ok(origin)
+}
+
+pub enum Reload {
+    Snapshot { saves: bool },
+    Aof,
+}
+
+/// For DEBUG. Nothing that is loaded is recorded or replicated.
+pub async fn reload(shared: Shared, source: Reload) -> Result<(), String> {
+    let settings = shared.with(|node| {
+        node.persistence.loading = Some(Loading::default());
+        node.store.journal.recording = false;
+        Arc::clone(&node.settings)
+    });
+    let outcome = async {
+        let Reload::Snapshot { saves } = source else {
+            aof::sync(shared).await?;
+            let files = aof::folder(&settings).map_err(|error| error.to_string())?.files();
+            shared.with(|node| {
+                let nothing = Loader::of(&node.store, &node.settings).nothing();
+                dataset::install(
+                    &mut node.scripting,
+                    &mut node.observers,
+                    &mut node.clients,
+                    &mut node.store,
+                    &node.settings,
+                    nothing,
+                )
+            })?;
+            return load_files(shared, &files, true).await;
+        };
+        if saves {
+            saver::save_now(shared).await?;
+        }
+        load_files(shared, &[Path::new(&settings.dir).join(&settings.dbfilename)], false).await
+    };
+    let outcome = outcome.await;
+    shared.with(|node| {
+        node.persistence.loading = None;
+        update_recording(&node.moves, &node.history, &node.persistence.aof, &mut node.store);
+        settle(node);
+    });
+    outcome.map(drop).map_err(|error| format!("ERR {error}"))
+}

@@ -1,0 +1,43 @@
+//! Keys that a replica still has in slots which its shard has given away. Its primary drops them
+//! through the stream, unless it dies first. Then the replica must, once it has taken over.
+
+use slotwise_bus::Routing;
+use slotwise_commands::Store;
+use slotwise_slot::SlotSet;
+
+use super::Moves;
+use crate::cluster::ClusterSide;
+use crate::history::History;
+
+/// Notes the slots that have left the shard since the routing `before`.
+pub fn note(moves: &mut Moves, cluster: &ClusterSide, before: &Routing) {
+    if !before.is_primary() {
+        let left = before.shard_slots().difference(cluster.routing.shard_slots());
+        moves.departed = moves.departed.union(&left);
+    }
+}
+
+/// Returns the slots whose keys must be dropped now.
+pub fn review(
+    moves: &mut Moves,
+    history: &History,
+    store: &Store,
+    cluster: &ClusterSide,
+) -> Option<SlotSet> {
+    if moves.departed.is_empty() {
+        return None;
+    }
+    let (routing, database) = (&cluster.routing, &store.keyspace[0]);
+    let elsewhere =
+        moves.departed.difference(routing.shard_slots()).difference(routing.importing());
+    let stale = elsewhere.iter().filter(|&slot| database.slot_len(slot) > 0);
+    if routing.is_primary() {
+        let stale: SlotSet = stale.filter(|&slot| routing.owner(slot).is_some()).collect();
+        moves.departed = SlotSet::new();
+        Some(stale)
+    } else {
+        // Without a copy of this shard, the keys are another's, and no move has left them behind.
+        moves.departed = stale.filter(|_| history.has_whole_copy()).collect();
+        None
+    }
+}

@@ -1,0 +1,83 @@
+//! How far the commands of an AOF are whole, and what to do about a file that ends badly.
+
+use slotwise_resp::{Limits, Request, Requests};
+
+use crate::clients::Client;
+use crate::history::origin::Origin;
+use crate::table::Table;
+
+pub struct Position {
+    /// The end of the last command.
+    pub read: u64,
+    /// The end of the last command that is not inside a transaction.
+    pub whole: u64,
+    pub origin: Option<Origin>,
+}
+
+pub fn advance(client: &Client, request: Request, position: &mut Position) -> Result<(), String> {
+    position.origin = match request.raw().first() {
+        Some(b'*') => None,
+        Some(b'#') => request.argument(0).and_then(Origin::from_annotation),
+        _ => return Err("it has something that is no command".into()),
+    };
+    position.read += request.raw().len() as u64;
+    if client.transaction.is_none() {
+        position.whole = position.read;
+    }
+    Ok(())
+}
+
+/// Whether the `tail` after the last whole command must go. It is an error if that could lose more
+/// than a write that was cut short. `applied` is how applying the file has ended.
+pub fn must_cut(
+    table: &Table,
+    position: &Position,
+    applied: Result<(), String>,
+    tail: &[u8],
+    is_last: bool,
+    may_cut: bool,
+) -> Result<bool, String> {
+    let damaged = |cause: &str| {
+        format!(
+            "{cause}, at byte {}. Keep a copy, then restore the file or cut it there with redis-check-aof --fix",
+            position.read
+        )
+    };
+    // A power cut can leave the end of a file allocated, but never written.
+    let unparsed = tail.get((position.read - position.whole) as usize..).unwrap_or_default();
+    if unparsed.is_empty() || unparsed.iter().any(|&byte| byte != 0) {
+        applied.map_err(|cause| damaged(&cause))?;
+    }
+
+    let cause = match tail {
+        [] => return Ok(false),
+        _ if !is_last => "it ends in the middle of a command, and is not the last file",
+        _ if ends_with_a_later_command(table, unparsed) => {
+            "a command is longer than the rest of the file"
+        }
+        _ if !may_cut => "it ends in the middle of a command, and aof-load-truncated is off",
+        _ => return Ok(true),
+    };
+    Err(damaged(cause))
+}
+
+/// Tells a damaged length, which swallows the commands after it, from a write that was cut short.
+fn ends_with_a_later_command(table: &Table, tail: &[u8]) -> bool {
+    let starts = tail
+        .windows(3)
+        .enumerate()
+        .rev()
+        .filter(|(_, bytes)| matches!(*bytes, b"\r\n*" | b"\r\n#"));
+    starts.take(16).any(|(at, _)| {
+        let mut requests = Requests::default();
+        requests.buffer_mut().extend(&tail[at + 2..]);
+        let last = (requests.parse(1, Limits::NONE).is_ok() && requests.ready() == 1)
+            .then(|| requests.get(0));
+        let name = last
+            .filter(|last| last.raw().len() == requests.buffered())
+            .and_then(|last| last.argument(0));
+        name.is_some_and(|name| {
+            table.by_full_name(name).is_some() || Origin::from_annotation(name).is_some()
+        })
+    })
+}
