@@ -3,6 +3,7 @@
 //! A platform observes a [`World`], calls [`plan`], saves the plan's [`Record`], and only then takes
 //! its [`Step`]s. Every step is safe to repeat, so the operator may be killed between any two.
 
+pub mod answers;
 mod balance;
 mod departure;
 mod draft;

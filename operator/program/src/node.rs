@@ -5,9 +5,10 @@ use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use slotwise_planner::{Command, Export, Memory, Report, View};
+use slotwise_planner::answers::{Answers, entry, field};
+use slotwise_planner::{Command, Report};
 use slotwise_resp::Value;
-use slotwise_slot::{Slot, SlotSet};
+use slotwise_slot::Slot;
 
 use crate::connection::{Access, Connection, Login};
 
@@ -45,53 +46,21 @@ impl Node {
     pub async fn observe(target: &Target) -> Result<(Node, Report)> {
         let mut node = Connection::open(target.address, &target.access).await?;
         let info = node.call(&["INFO"]).await?;
-        ensure!(field(&info, "loading") != "1", "it is loading its data");
         let cluster = node.call(&["CLUSTER", "INFO"]).await?;
         ensure!(
             field(&cluster, "cluster_identity") == target.identity,
             "a node of another cluster has its address"
         );
-        // A node from before atomic moves answers with an error, and has none.
         let moves = node.ask(&["CLUSTER", "GETSLOTMIGRATIONS"]).await?;
-        let (exports, move_failure) = exports(moves.as_items().unwrap_or_default())
-            .context("its reply to CLUSTER GETSLOTMIGRATIONS is malformed")?;
-        let view: View = node.call(&["CLUSTER", "NODES"]).await?.parse()?;
-        ensure!(view.myself().hostname == target.hostname, "another member has its address");
-        let is_replica = field(&info, "role") == "slave";
-        ensure!(is_replica == view.myself().primary.is_some(), "it is changing its role");
-
-        let mut keys_in_open_slots = BTreeMap::new();
-        for slot in view.open_slots().take(OPEN_SLOTS_AT_ONCE) {
+        let nodes = node.call(&["CLUSTER", "NODES"]).await?;
+        let answers = Answers { info: &info, cluster_info: &cluster, moves: &moves, nodes: &nodes };
+        let mut report = answers.report(target.address)?;
+        ensure!(report.view.myself().hostname == target.hostname, "another member has its address");
+        for slot in report.view.open_slots().take(OPEN_SLOTS_AT_ONCE) {
             let count = node.ask(&["CLUSTER", "COUNTKEYSINSLOT", &slot.to_string()]).await?;
-            keys_in_open_slots
-                .insert(slot, count.as_int().context("it does not count keys")? as u64);
+            let count = count.as_int().context("it does not count keys")?;
+            report.keys_in_open_slots.insert(slot, count as u64);
         }
-
-        // A count that is missing must not pass for zero, which would allow the data to be replaced.
-        let number = |text: &str| text.parse().context("its reply to INFO is malformed");
-        let keys = field(&info, "db0").split(',').find_map(|part| part.strip_prefix("keys="));
-        ensure!(info.contains("# Keyspace"), "its reply to INFO is malformed");
-        let report = Report {
-            address: target.address,
-            view,
-            is_serving: field(&cluster, "cluster_state") == "ok",
-            is_synced: field(&info, "master_link_status") == "up",
-            has_followed: field(&info, "master_link_down_since_seconds") != "-1",
-            offset: number(field(
-                &info,
-                if is_replica { "slave_repl_offset" } else { "master_repl_offset" },
-            ))?,
-            keys: keys.map_or(Ok(0), number)?,
-            memory: Memory {
-                used: number(field(&info, "used_memory"))?,
-                limit: Some(number(field(&info, "maxmemory"))?).filter(|&limit| limit > 0),
-            },
-            drift: BTreeMap::new(),
-            exports,
-            move_failure,
-            keys_in_open_slots,
-            weights: None,
-        };
         let [credentials, certificate, error] =
             ["credentials_digest", "tls_digest", "credentials_error"]
                 .map(|name| field(&info, name).into());
@@ -167,34 +136,4 @@ impl Node {
         }
         Ok(())
     }
-}
-
-/// The moves from a node that are under way, and why the last one that ended has failed.
-fn exports(moves: &[Value]) -> Option<(Vec<Export>, Option<String>)> {
-    let (mut running, mut last_failure) = (Vec::new(), None);
-    for fields in moves {
-        let text = |name| entry(fields, name)?.as_str();
-        match (text("operation")?, text("state")?) {
-            ("EXPORT", "failed") => _ = last_failure.get_or_insert(text("message")),
-            ("EXPORT", "success" | "cancelled") => _ = last_failure.get_or_insert(None),
-            ("EXPORT", _) => running.push(Export {
-                slots: SlotSet::parse(text("slot_ranges")?)?,
-                target: text("target_node")?.into(),
-                bytes: entry(fields, "bytes_moved")?.as_int()? as u64,
-            }),
-            _ => {}
-        }
-    }
-    Some((running, last_failure.flatten().map(String::from)))
-}
-
-/// A value of a map, which RESP2 gives as a flat array.
-fn entry<'a>(map: &'a Value, name: &str) -> Option<&'a Value> {
-    let (pairs, _) = map.as_items()?.as_chunks();
-    pairs.iter().find_map(|[key, value]| (key.as_str() == Some(name)).then_some(value))
-}
-
-/// A field of an INFO reply; empty if it is not there.
-pub fn field<'a>(info: &'a str, name: &str) -> &'a str {
-    info.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':')).unwrap_or_default()
 }

@@ -38,6 +38,9 @@ pub fn used() -> usize {
 
 /// The free bytes in pages that hold something, and so cannot be given back.
 pub fn wasted() -> usize {
+    if slotwise_host::process::simulated_memory().is_some() {
+        return 0;
+    }
     // SAFETY: these are the controls' own types. Writing the epoch brings the figures up to date.
     let (pages, page_size) = unsafe {
         control(c"epoch", Some(1u64));

@@ -25,6 +25,9 @@ pub fn machine_bytes() -> usize {
 
 /// Zero where the system has no such file.
 fn kilobytes(file: &str, label: &str) -> usize {
+    if let Some(bytes) = slotwise_host::process::simulated_memory() {
+        return bytes / 1024;
+    }
     let text = std::fs::read_to_string(file).unwrap_or_default();
     text.lines()
         .find_map(|line| line.strip_prefix(label)?.split_whitespace().next()?.parse().ok())

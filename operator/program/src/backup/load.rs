@@ -14,7 +14,7 @@ use super::members::{Members, Shard, name, view};
 use super::refuse;
 use super::requests::Batch;
 use crate::connection::Connection;
-use crate::node::field;
+use slotwise_planner::answers::field;
 
 /// For one batch, which may hold a very large value, and for the replicas to catch up.
 const PATIENCE: Duration = Duration::from_secs(120);

@@ -13,8 +13,8 @@ use tokio::time::error::Elapsed;
 use tokio::time::sleep;
 
 use crate::connection::{Access, Connection, Login, trim_password};
-use crate::node::field;
 use crate::resource::User;
+use slotwise_planner::answers::field;
 
 const ADMISSION: Duration = Duration::from_secs(10);
 

@@ -16,7 +16,7 @@ use tokio::time::{sleep, timeout};
 
 use super::members::{Members, Shard, name, view};
 use crate::connection::{self, Connection};
-use crate::node::field;
+use slotwise_planner::answers::field;
 
 /// A node sends newlines while a snapshot has to wait, so silence means trouble.
 const LONGEST_SILENCE: Duration = Duration::from_secs(60);

@@ -1,0 +1,183 @@
+//! Chooses what happens in a round. It keeps to one shard, so that its faults meet.
+
+mod faults;
+mod plans;
+
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
+use std::rc::Rc;
+use std::time::Duration;
+
+use slotwise_host::Instant;
+use slotwise_host::time::{sleep, sleep_until, timeout};
+use slotwise_machines::{Files, Host, chance, log};
+use slotwise_planner::{MemberId, Report};
+
+use crate::clients::{self};
+use crate::ledger::Ledger;
+use crate::moments::{Moment, Moments};
+use crate::operator::question;
+use crate::{Operator, Shared, Tally};
+
+pub(crate) struct Nemesis {
+    operator: Operator,
+    ledger: Shared<Ledger>,
+    moments: Rc<Moments>,
+    tally: Shared<Tally>,
+    /// The tag whose shard it keeps to.
+    tag: Cell<usize>,
+    /// When the last of its faults will have been mended.
+    calm_at: Cell<Instant>,
+    /// Each machine's files at some earlier time.
+    backups: RefCell<BTreeMap<Host, Files>>,
+}
+
+/// A shard as the nemesis finds it.
+struct Shard {
+    primary: Host,
+    replicas: Vec<Host>,
+}
+
+impl Shard {
+    fn replica(&self) -> Host {
+        chance::any(&self.replicas).unwrap_or(self.primary)
+    }
+
+    fn any(&self) -> Host {
+        if chance::one_in(2) { self.primary } else { self.replica() }
+    }
+}
+
+impl Nemesis {
+    pub fn new(
+        operator: &Operator,
+        ledger: &Shared<Ledger>,
+        moments: &Rc<Moments>,
+        tally: &Shared<Tally>,
+    ) -> Nemesis {
+        operator.make_mortal();
+        Nemesis {
+            operator: operator.clone(),
+            ledger: ledger.clone(),
+            moments: moments.clone(),
+            tally: tally.clone(),
+            tag: Cell::new(0),
+            calm_at: Cell::new(Instant::now()),
+            backups: RefCell::default(),
+        }
+    }
+
+    pub async fn round(&self) {
+        self.tag.set(chance::pick(&[0, 0, 1, 2, 3]));
+        sleep(Duration::from_millis(200)).await;
+        let hosts = self.hosts();
+        let backups = hosts.into_iter().filter(|_| chance::one_in(2)).map(|it| (it, it.files()));
+        self.backups.borrow_mut().extend(backups);
+        sleep(Duration::from_millis(200)).await;
+        if chance::one_in(4) {
+            self.planned_round().await;
+        } else {
+            for _ in 0..chance::within(1..=4) {
+                self.strike().await;
+                sleep(self.pause()).await;
+            }
+        }
+        sleep_until(self.calm_at.get()).await;
+    }
+
+    async fn strike(&self) {
+        let shard = self.shard().await;
+        match chance::within(0..=11) {
+            0..=4 => self.ambush(chance::pick(&Moment::ALL), &shard).await,
+            5..=8 => self.fault(shard.any()),
+            9 => self.fault(chance::pick(&self.hosts())),
+            10 => self.hand_over(&shard).await,
+            _ => self.fault_of_many(&shard),
+        }
+    }
+
+    /// Brings a rare moment about, and strikes in the middle of it.
+    async fn ambush(&self, moment: Moment, shard: &Shard) {
+        let coming = self.moments.next(moment);
+        match moment {
+            Moment::Sync => self.force_full_sync(shard),
+            Moment::Load | Moment::Recovery => self.restart(shard.any()),
+            Moment::Handover => self.hand_over(shard).await,
+            Moment::Election | Moment::Victory if chance::one_in(3) => self.hand_over(shard).await,
+            Moment::Election | Moment::Victory => self.fault(shard.primary),
+            Moment::Move | Moment::Claim => self.move_atomically(shard).await,
+        }
+        let Some(Ok(host)) = timeout(3 * self.node_timeout(), coming).await else { return };
+        let setup = self.operator.platform().setup.clone();
+        let longest = [Duration::ZERO, setup.latency, 2 * setup.sync_time, 2 * setup.sync_time];
+        sleep(chance::up_to(chance::pick(&longest) + chance::pick(&longest))).await;
+        self.note(moment.name(), host);
+        match chance::within(0..=7) {
+            0..=3 => self.fault(host),
+            4 => self.fault(chance::pick(&self.operator.shard_of(host))),
+            5 => self.fault(shard.primary),
+            _ => {
+                sleep(self.pause()).await;
+                self.hand_over(&self.shard().await).await
+            }
+        }
+    }
+
+    fn note(&self, what: &'static str, host: Host) {
+        log::note(|| format!("NEMESIS: {what}, {host:?}"));
+        self.tally.borrow_mut().insert(what);
+    }
+
+    fn node_timeout(&self) -> Duration {
+        self.operator.platform().setup.node_timeout
+    }
+
+    fn pause(&self) -> Duration {
+        chance::up_to(self.node_timeout() * chance::pick(&[1, 10, 100, 250]) / 100)
+    }
+
+    /// How long a fault lasts.
+    fn span(&self) -> Duration {
+        let span = chance::up_to(self.node_timeout() * chance::pick(&[1, 5, 20, 40, 70]) / 10);
+        // Now and then it outlasts the pause for a manual failover.
+        let span = if chance::one_in(40) { span + Duration::from_secs(10) } else { span };
+        self.calm_at.set(self.calm_at.get().max(Instant::now() + span));
+        span
+    }
+
+    fn hosts(&self) -> Vec<Host> {
+        let hosts: Vec<Host> = self.operator.platform().hosts().values().copied().collect();
+        if hosts.is_empty() { vec![Host::add()] } else { hosts }
+    }
+
+    fn member(&self, host: Host) -> Option<MemberId> {
+        self.operator.platform().hosts().iter().find(|(_, its)| **its == host).map(|(&id, _)| id)
+    }
+
+    async fn reports(&self) -> Vec<(Host, Report)> {
+        let running = self.operator.platform().running();
+        let ask = async |(_, host)| {
+            let answer = timeout(Duration::from_millis(150), question(host)).await;
+            Some((host, answer?.ok()?.1))
+        };
+        futures_util::future::join_all(running.into_iter().map(ask))
+            .await
+            .into_iter()
+            .flatten()
+            .collect()
+    }
+
+    async fn shard(&self) -> Shard {
+        let (slot, reports) = (clients::slot_of(self.tag.get()), self.reports().await);
+        let owners = reports.iter().flat_map(|(host, report)| {
+            let owner = report.view.nodes().find(|peer| peer.owns(slot))?;
+            let is_myself = owner.id == report.view.myself().id;
+            let named = || Host::named(&owner.address?.ip().to_string());
+            Some((owner.config_epoch, if is_myself { *host } else { named()? }))
+        });
+        let primary = owners.max().map_or_else(|| chance::pick(&self.hosts()), |(_, host)| host);
+        let mut replicas = self.operator.shard_of(primary);
+        replicas.retain(|&host| host != primary);
+        Shard { primary, replicas }
+    }
+}
