@@ -130,6 +130,7 @@ impl Machine for Kernel {
     }
 
     fn disables(&self, guard: &str) -> bool {
-        DISABLED.get() == Some(guard)
+        // The census only measures memory, and would take half of the time of a run.
+        guard == "census" || DISABLED.get() == Some(guard)
     }
 }

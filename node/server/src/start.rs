@@ -222,7 +222,9 @@ fn tick_cluster(node: &mut Node) {
     node.migrations.close_idle();
     if node.cluster.is_some() && node.persistence.has_started {
         moves::review(node);
-        node.memory.census.step(&node.store);
+        if !slotwise_host::machine::disables("census") {
+            node.memory.census.step(&node.store);
+        }
     }
 }
 
