@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use slotwise_host::disk::{Disk, File, folder_of};
 use slotwise_host::thread;
+use tokio::sync::oneshot;
 
 use crate::scheduler::{current_host, now};
 use crate::{Host, chance, log};
@@ -54,6 +55,8 @@ pub(crate) struct Volume {
     names: BTreeMap<PathBuf, Inode>,
     synced_names: BTreeMap<PathBuf, Inode>,
     unsynced: Vec<Renaming>,
+    /// Those who wait for the next sync to begin.
+    pub sync_watchers: Vec<oneshot::Sender<()>>,
 }
 
 fn apply(names: &mut BTreeMap<PathBuf, Inode>, renaming: Renaming) {
@@ -130,6 +133,13 @@ fn access<T>(host: Host, act: impl FnOnce(&mut Volume) -> io::Result<T>) -> io::
     call(host, |faults| faults.access_time, act)
 }
 
+fn sync<T>(host: Host, act: impl FnOnce(&mut Volume) -> io::Result<T>) -> io::Result<T> {
+    for watcher in host.with_volume(|volume| std::mem::take(&mut volume.sync_watchers)) {
+        let _ = watcher.send(());
+    }
+    call(host, |faults| faults.sync_time, act)
+}
+
 impl Disk for Mounted {
     fn create(&self, path: &Path, _: &Path) -> io::Result<Arc<dyn File>> {
         let file = Inode::default();
@@ -164,15 +174,11 @@ impl Disk for Mounted {
     }
 
     fn sync_folder(&self, path: &Path) -> io::Result<()> {
-        call(
-            self.0,
-            |faults| faults.sync_time,
-            |Volume { unsynced, synced_names, .. }| {
-                let inside = unsynced.extract_if(.., |names| folder_of(&names[0].0) == path);
-                inside.for_each(|renaming| apply(synced_names, renaming));
-                Ok(())
-            },
-        )
+        sync(self.0, |Volume { unsynced, synced_names, .. }| {
+            let inside = unsynced.extract_if(.., |names| folder_of(&names[0].0) == path);
+            inside.for_each(|renaming| apply(synced_names, renaming));
+            Ok(())
+        })
     }
 
     fn room(&self, _: &Path) -> io::Result<u64> {
@@ -216,21 +222,17 @@ impl File for Open {
 
     fn sync(&self) -> io::Result<()> {
         let covered = self.1.content().bytes.len();
-        let outcome = call(
-            self.0,
-            |faults| faults.sync_time,
-            |volume| {
-                let Content { bytes, synced, dropped } = &mut *self.1.content();
-                let covered = covered.min(bytes.len()).max(*synced);
-                if let Some(left) = volume.faults.failing_syncs.checked_sub(1) {
-                    volume.faults.failing_syncs = left;
-                    dropped.extend((*synced < covered).then_some(*synced..covered));
-                    return Err(io::Error::other("Input/output error"));
-                }
-                *synced = covered;
-                Ok(())
-            },
-        );
+        let outcome = sync(self.0, |volume| {
+            let Content { bytes, synced, dropped } = &mut *self.1.content();
+            let covered = covered.min(bytes.len()).max(*synced);
+            if let Some(left) = volume.faults.failing_syncs.checked_sub(1) {
+                volume.faults.failing_syncs = left;
+                dropped.extend((*synced < covered).then_some(*synced..covered));
+                return Err(io::Error::other("Input/output error"));
+            }
+            *synced = covered;
+            Ok(())
+        });
         outcome.inspect_err(|_| log::write(self.0, log::SYNC_FAILED))
     }
 }

@@ -181,6 +181,13 @@ impl Host {
         self.with(|state| change(&mut state.volume.faults));
     }
 
+    /// Waits until its node begins to sync a file or a folder.
+    pub async fn next_sync(self) {
+        let (watcher, begun) = tokio::sync::oneshot::channel();
+        self.with(|state| state.volume.sync_watchers.push(watcher));
+        let _ = begun.await;
+    }
+
     /// A copy of the files, as a process would read them now.
     pub fn files(self) -> Files {
         self.with(|state| state.volume.files())

@@ -34,4 +34,4 @@ pub use disk::{DiskFaults, Files};
 pub use host::{Host, PORT};
 pub use kernel::{disable, run};
 pub use scheduler::now;
-pub use seeds::Seeds;
+pub use seeds::{Seeds, message};

@@ -17,6 +17,8 @@ use crate::{Host, PORT, chance};
 /// How much may be on its way or unread.
 const WINDOW: usize = 64 << 10;
 const SEGMENT: usize = 16 << 10;
+/// A slow link delivers in small pieces, so that a long reply is seen to begin before it ends.
+const SLOW_SEGMENT: usize = 512;
 const REDIAL: Duration = Duration::from_millis(250);
 const DIALS: u32 = 120;
 
@@ -36,6 +38,8 @@ pub enum Trouble {
     Reject,
     /// It carries this many bytes a second.
     Slow(u32),
+    /// Everything takes this much longer.
+    Late(Duration),
 }
 
 /// Trouble for what one host sends to another.
@@ -215,16 +219,25 @@ impl Network {
         Duration::from_micros(20) + chance::up_to(self.latency)
     }
 
+    fn segment_size(&self, id: u64, side: usize) -> usize {
+        let Link { traffic, ends, .. } = &self.links[&id];
+        let mut troubles = self.troubles(*traffic, ends[side].host, ends[1 - side].host);
+        if troubles.any(|it| matches!(it, Trouble::Slow(_))) { SLOW_SEGMENT } else { SEGMENT }
+    }
+
     fn transmit(&mut self, id: u64, side: usize, packet: Packet) {
         let link = &self.links[&id];
         let size = if let Packet::Bytes(bytes) = &packet { bytes.len() } else { 0 };
-        let sending = self.troubles(link.traffic, link.ends[1 - side].host, link.ends[side].host);
-        let sending = sending.map(|trouble| match trouble {
-            Trouble::Slow(rate) => Duration::from_secs(size as u64) / rate,
-            _ => Duration::ZERO,
-        });
+        let (mut sending, mut flight) = (Duration::ZERO, self.delay());
+        for trouble in self.troubles(link.traffic, link.ends[1 - side].host, link.ends[side].host) {
+            match trouble {
+                Trouble::Slow(rate) => sending += Duration::from_secs(size as u64) / rate,
+                Trouble::Late(delay) => flight += delay,
+                Trouble::Cut | Trouble::Reject => {}
+            }
+        }
         let earlier = link.ends[side].flying.back().map_or(Duration::ZERO, |&(time, _)| time);
-        let time = earlier.max(now() + self.delay()) + sending.sum();
+        let time = earlier.max(now() + flight) + sending;
         let end = &mut self.links.get_mut(&id).expect("it was just read").ends[side];
         end.unread += size;
         end.flying.push_back((time, packet));
@@ -322,7 +335,8 @@ impl Connection for Socket {
             0 => return Err(ErrorKind::WouldBlock.into()),
             room => room.min(bytes.len()),
         };
-        for segment in bytes[..length].chunks(SEGMENT) {
+        let size = with(|network| network.segment_size(self.0, self.1));
+        for segment in bytes[..length].chunks(size) {
             with(|network| network.transmit(self.0, 1 - self.1, Packet::Bytes(segment.into())));
         }
         Ok(length)

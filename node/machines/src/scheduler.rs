@@ -1,7 +1,8 @@
 //! The virtual clock, and the threads that take turns under it.
 
 use std::cell::{Cell, RefCell};
-use std::collections::{BTreeMap, VecDeque};
+use std::cmp::Reverse;
+use std::collections::{BinaryHeap, VecDeque};
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Wake, Waker};
@@ -34,7 +35,7 @@ struct Thread {
     routine: Option<Routine>,
     yielder: *const Yielder<(), ()>,
     /// A task is absent while it runs.
-    tasks: BTreeMap<u64, (Work, Waker)>,
+    tasks: FxHashMap<u64, (Work, Waker)>,
     woken: VecDeque<u64>,
     /// The only thing that it waits for, if it is held and so runs no tasks.
     held_by: Option<u64>,
@@ -48,7 +49,9 @@ struct Scheduler {
     threads: FxHashMap<u64, Thread>,
     runnable: Vec<u64>,
     doomed: Vec<Thread>,
-    agenda: BTreeMap<(Duration, u64), Event>,
+    /// When each event is due, in nanoseconds, and its id.
+    agenda: BinaryHeap<Reverse<(u64, u64)>>,
+    events: FxHashMap<u64, Event>,
     last_id: u64,
 }
 
@@ -125,8 +128,9 @@ fn new_task(thread: u64) -> (u64, Waker) {
 
 pub(crate) fn plan(time: Duration, event: Event) {
     with(|scheduler| {
-        let order = scheduler.new_id();
-        scheduler.agenda.insert((time, order), event);
+        let id = scheduler.new_id();
+        scheduler.agenda.push(Reverse((time.as_nanos().try_into().unwrap_or(u64::MAX), id)));
+        scheduler.events.insert(id, event);
     });
 }
 
@@ -144,7 +148,7 @@ pub(crate) fn start_thread(host: Host, name: &str, work: Box<dyn FnOnce()>) {
             name: name.into(),
             routine: Some(routine),
             yielder: std::ptr::null(),
-            tasks: BTreeMap::new(),
+            tasks: FxHashMap::default(),
             woken: VecDeque::new(),
             held_by: None,
             ended: Vec::new(),
@@ -262,12 +266,15 @@ pub(crate) fn step() -> bool {
         bury(thread);
     }
     let due = with(|scheduler| {
-        let is_idle = scheduler.runnable.is_empty();
-        let first =
-            scheduler.agenda.first_entry().filter(|first| is_idle || first.key().0 <= now());
-        first.map(|first| first.remove_entry())
+        let &Reverse((nanos, id)) = scheduler.agenda.peek()?;
+        let time = Duration::from_nanos(nanos);
+        if time > now() && !scheduler.runnable.is_empty() {
+            return None;
+        }
+        scheduler.agenda.pop();
+        Some((time, scheduler.events.remove(&id)?))
     });
-    if let Some(((time, _), event)) = due {
+    if let Some((time, event)) = due {
         NOW.set(now().max(time));
         match event {
             Event::Wake(waker) => waker.wake(),
@@ -304,6 +311,6 @@ pub(crate) fn reset() {
     CURRENT.set(None);
     let old = SCHEDULER.take();
     old.doomed.into_iter().chain(old.threads.into_values()).for_each(bury);
-    drop((old.agenda, SCHEDULER.take()));
+    drop((old.events, SCHEDULER.take()));
     NOW.set(Duration::ZERO);
 }

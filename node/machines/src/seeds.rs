@@ -1,11 +1,18 @@
 //! Runs a test once for each seed, on every core, and says which ones to replay.
 
+use std::any::Any;
 use std::ops::Range;
 use std::panic::{RefUnwindSafe, catch_unwind};
 use std::sync::Mutex;
 use std::thread;
 
 pub struct Seeds(Range<u64>);
+
+/// What a panic said.
+pub fn message(panic: Box<dyn Any + Send>) -> String {
+    let fixed = panic.downcast_ref::<&str>().map(|&text| text.into());
+    fixed.or_else(|| panic.downcast_ref::<String>().cloned()).unwrap_or_default()
+}
 
 impl Seeds {
     /// Those of the variable `SEEDS`, which is a number or a range, or else the usual ones.
@@ -28,10 +35,8 @@ impl Seeds {
         let next = || left.lock().expect("no seed runs under the lock").next();
         let work = || {
             while let Some(seed) = next() {
-                let outcome = catch_unwind(|| test(seed)).ok();
-                if outcome.is_none() {
-                    eprintln!("seed {seed} has failed");
-                }
+                let report = |panic| eprintln!("seed {seed} has failed: {}", message(panic));
+                let outcome = catch_unwind(|| test(seed)).map_err(report).ok();
                 results.lock().expect("no seed runs under the lock").push((seed, outcome));
             }
         };
