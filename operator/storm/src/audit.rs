@@ -61,10 +61,10 @@ async fn look(operator: &Operator) -> Result<(Vec<Shard>, Vec<Strings>), String>
             if !shard.report.view.myself().owns(slot) {
                 return Err(format!("STRAY: {:?} lists the key {key}", shard.primary.host));
             }
-            let tag = (0..TAGS.len()).find(|&tag| clients::slot_of(tag) == slot);
-            if let Some(tag) = tag.filter(|_| !key.ends_with("ballast")) {
-                let value = ask(&mut shard.primary, &["GET", key]).await?;
-                contents[tag].insert(key.into(), value.as_str().unwrap_or_default().into());
+        }
+        for (tag, content) in contents.iter_mut().enumerate() {
+            if shard.report.view.myself().owns(clients::slot_of(tag)) {
+                *content = read(&mut shard.primary, tag).await?;
             }
         }
         shards.push(shard);
@@ -74,6 +74,15 @@ async fn look(operator: &Operator) -> Result<(Vec<Shard>, Vec<Strings>), String>
         return Err(format!("{} shards serve {served} slots", shards.len()));
     }
     Ok((shards, contents))
+}
+
+/// In one command, since a write that its client has given up may still arrive.
+async fn read(primary: &mut Client, tag: usize) -> Result<Strings, String> {
+    let keys = clients::string_keys(tag);
+    let words: Vec<&str> = ["MGET"].into_iter().chain(keys.iter().map(String::as_str)).collect();
+    let values = ask(primary, &words).await?;
+    let pairs = keys.into_iter().zip(values.as_items().unwrap_or_default());
+    Ok(pairs.filter_map(|(key, value)| Some((key, value.as_str()?.into()))).collect())
 }
 
 async fn equal_copies(members: Vec<Host>) -> Result<Shard, String> {

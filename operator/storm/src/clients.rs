@@ -10,7 +10,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use slotwise_host::task;
-use slotwise_host::time::sleep;
+use slotwise_host::time::{sleep, timeout};
 use slotwise_machines::{Client, Host, chance, now};
 use slotwise_resp::Value;
 use slotwise_slot::Slot;
@@ -40,6 +40,11 @@ fn has_many_keys(tag: usize) -> bool {
 
 fn ring_keys(Write { tag, number }: Write) -> [String; 2] {
     [number, number + RING / 2].map(|turn| key(tag, &format!("ring{}", turn % RING)))
+}
+
+pub(crate) fn string_keys(tag: usize) -> Vec<String> {
+    let ring = (0..RING).map(|turn| key(tag, &format!("ring{turn}")));
+    ring.chain([key(tag, "log"), key(tag, "count")]).collect()
 }
 
 /// The keys that go with a log, besides the log itself.
@@ -115,14 +120,20 @@ impl Clients {
     }
 
     /// Clients hurry just after a rare moment, when a window may be open for a millisecond.
-    async fn think(&self) {
+    /// Those of the shards that are left in peace take their time.
+    async fn think(&self, tag: usize) {
         let is_hot = self.moments.time_since_last() < Duration::from_millis(20);
-        sleep(chance::up_to(Duration::from_millis(if is_hot { 4 } else { 160 }))).await;
+        let usual = if tag == self.moments.focus.get() { 160 } else { 600 };
+        let pause = chance::up_to(Duration::from_millis(if is_hot { 6 } else { usual }));
+        match tag == self.moments.focus.get() {
+            true => _ = timeout(pause, self.moments.any()).await,
+            false => sleep(pause).await,
+        }
     }
 
     async fn write(self, tag: usize, mut session: Session) {
         loop {
-            self.think().await;
+            self.think(tag).await;
             if !self.is_paused.get() {
                 self.busy.set(self.busy.get() + 1);
                 self.write_once(tag, &mut session).await;
@@ -152,7 +163,7 @@ impl Clients {
     async fn read(self) {
         let mut session = Session::new(&self);
         loop {
-            self.think().await;
+            self.think(0).await;
             if let Some(host) = session.connect().await
                 && let Some(reply) = session.call(&[vec!["GET".into(), key(0, "log")]]).await
                 && let Some(log) = reply.as_str()
@@ -174,7 +185,7 @@ struct Session {
 
 impl Session {
     fn new(clients: &Clients) -> Session {
-        let patience = Duration::from_millis(chance::pick(&[400, 1500, 6000]));
+        let patience = Duration::from_millis(chance::pick(&[300, 300, 1500, 6000]));
         let operator = clients.operator.clone();
         Session { operator, connection: None, next: None, is_asking: false, patience }
     }

@@ -6,7 +6,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use slotwise_machines::{Host, log, now};
-use tokio::sync::oneshot;
+use tokio::sync::{Notify, oneshot};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Moment {
@@ -53,6 +53,9 @@ impl Moment {
 
 #[derive(Default)]
 pub(crate) struct Moments {
+    /// The tag whose shard the nemesis keeps to.
+    pub focus: Cell<usize>,
+    came: Notify,
     awaited: RefCell<Vec<(Moment, oneshot::Sender<Host>)>>,
     last: Cell<Duration>,
     started: RefCell<BTreeSet<Host>>,
@@ -71,6 +74,7 @@ impl Moments {
                 return;
             };
             watching.last.set(now());
+            watching.came.notify_waiters();
             watching.started.borrow_mut().extend((moment == Moment::Recovery).then_some(host));
             let mut awaited = watching.awaited.borrow_mut();
             awaited.extract_if(.., |(wanted, _)| *wanted == moment).for_each(|(_, waiter)| {
@@ -85,6 +89,10 @@ impl Moments {
         let (sender, receiver) = oneshot::channel();
         self.awaited.borrow_mut().push((moment, sender));
         receiver
+    }
+
+    pub async fn any(&self) {
+        self.came.notified().await;
     }
 
     /// Whether a node runs there, and has loaded its data.

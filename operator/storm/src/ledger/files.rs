@@ -21,6 +21,7 @@ pub(super) fn writes_in(files: &Files) -> Kept {
     let loaded = match files.get(&folder.join("appendonly.aof.manifest")) {
         Some(manifest) => {
             let lines = str::from_utf8(manifest).expect("a manifest is text").lines();
+            let lines = lines.filter(|line| !line.ends_with("type h"));
             lines.filter_map(|line| Some(folder.join(line.split(' ').nth(1)?))).collect()
         }
         None => vec!["/data/dump.rdb".into()],

@@ -15,6 +15,8 @@ pub(crate) enum Harm {
     Unseating,
     /// The stream to it or from it may fall behind.
     Lag,
+    /// As a replica it may fall behind, which says nothing of the stream that it gives as a primary.
+    Backlog,
     /// Its replication port refuses connections, which with its bus port makes it look crashed.
     Disguise,
 }
@@ -29,8 +31,15 @@ impl Harms {
         self.0.push((host, harm, until + aftermath));
     }
 
-    pub fn any_in_this_round(&self) -> bool {
-        self.0.iter().any(|&(_, harm, _)| harm != Harm::Unseating)
+    /// It has a backlog until it is attached to a primary again.
+    pub fn detach(&mut self, host: Host) {
+        self.0.push((host, Harm::Backlog, Duration::MAX));
+    }
+
+    pub fn attach(&mut self, host: Host, time: Duration) {
+        for harm in self.0.iter_mut().filter(|it| **it == (host, Harm::Backlog, Duration::MAX)) {
+            harm.2 = time + AFTERMATH;
+        }
     }
 
     /// Whether a host has suffered this at a time, or later.
@@ -39,7 +48,10 @@ impl Harms {
     }
 
     pub fn explain_a_tail(&self, primary: Host, shard: &[Host], sent: Duration) -> bool {
-        let lags = shard.iter().chain([&primary]).any(|&member| self.has(member, Harm::Lag, sent));
+        let lags = shard.iter().chain([&primary]).any(|&member| {
+            self.has(member, Harm::Lag, sent)
+                || member != primary && self.has(member, Harm::Backlog, sent)
+        });
         self.has(primary, Harm::Crash, sent) || self.has(primary, Harm::Unseating, sent) && lags
     }
 }

@@ -2,14 +2,14 @@
 //!
 //! | A write may be lost | if |
 //! |---|---|
-//! | whatever its client was told | every machine that had it has lost it |
+//! | whatever its client was told | every machine that had it has lost it, the last one to a fault |
 //! | unless WAIT confirmed it on every replica | its primary crashed, or was unseated while a replica lagged, and a copy of the same reign took over |
 
 mod files;
 mod harm;
 mod reigns;
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 use std::fmt;
 use std::rc::Rc;
 use std::time::Duration;
@@ -49,17 +49,24 @@ pub(crate) fn parse(log: &str) -> Vec<Write> {
 
 struct Entry {
     sent: Duration,
-    /// Where it was sent, and that machine's reign when it answered.
+    /// Where it was sent, and that machine's reign then and when its answer came.
     server: Host,
     reign: Reign,
+    answered_in: Reign,
     refusal: Option<String>,
     is_confirmed: bool,
     /// The reign in which a client last saw it.
     shown_in: Option<Reign>,
-    /// The machines that are known to have had it, and those that have been without it since.
+    /// The machines that are known to have had it, and when any was last found without it.
     holders: Vec<Host>,
-    forgetters: BTreeSet<Host>,
+    forgetters: BTreeMap<Host, Duration>,
     is_destroyed: bool,
+}
+
+impl Entry {
+    fn is_forgotten_by(&self, hosts: &[Host]) -> bool {
+        !hosts.is_empty() && hosts.iter().all(|host| self.forgetters.contains_key(host))
+    }
 }
 
 #[derive(Default)]
@@ -79,6 +86,8 @@ pub(crate) struct Ledger {
     ended: Vec<Host>,
     steps_seen: usize,
     has_moves: bool,
+    /// Whether this round may have faults, or only planned operations.
+    has_faults: bool,
     tally: Tally,
 }
 
@@ -87,8 +96,18 @@ impl Ledger {
         let accounts = TAGS.iter().map(|_| Account::default()).collect();
         let (reigns, harms, ended, steps_seen, has_moves, tally) = Default::default();
         let operator = operator.clone();
-        let ledger =
-            Ledger { operator, accounts, reigns, harms, ended, steps_seen, has_moves, tally };
+        let has_faults = false;
+        let ledger = Ledger {
+            operator,
+            accounts,
+            reigns,
+            harms,
+            ended,
+            steps_seen,
+            has_moves,
+            has_faults,
+            tally,
+        };
         let ledger: Shared<Ledger> = Rc::new(ledger.into());
         let (watching, looking) = (Rc::clone(&ledger), Rc::clone(&ledger));
         log::watch(move |host, line| watching.borrow_mut().hear(host, line));
@@ -108,6 +127,16 @@ impl Ledger {
     fn hear(&mut self, host: Host, line: &str) {
         if line == log::ENDED {
             self.ended.push(host);
+            self.harms.detach(host);
+            // A pod whose disk keeps it from stopping is killed in the end.
+            if self.has_faults && !self.reigns.is_resting(host) {
+                self.harms.add(host, Harm::Crash, now());
+            }
+        } else if line.starts_with("Replicating ") {
+            self.harms.detach(host);
+        } else if line.starts_with("Resuming the stream") || line.ends_with("keys from the primary")
+        {
+            self.harms.attach(host, now());
         } else if line.starts_with("Stopping without a handover") {
             self.harms.add(host, Harm::Unseating, now());
         } else if line.starts_with("Moving the slots") {
@@ -121,6 +150,10 @@ impl Ledger {
         self.catch_up();
     }
 
+    pub fn expect_faults(&mut self) {
+        self.has_faults = true;
+    }
+
     /// For a move that goes key by key.
     pub fn expect_moves(&mut self) {
         self.has_moves = true;
@@ -128,10 +161,12 @@ impl Ledger {
 
     /// Takes note of the copies that have gone since it was last called.
     pub fn catch_up(&mut self) {
+        // With volumes, neither a clean stop nor a step of the operator may take the last copy.
+        let is_volatile = !self.operator.goal().is_durable;
         for host in std::mem::take(&mut self.ended) {
             let kept = files::writes_in(&host.files());
             self.check_synced(host, &kept);
-            self.forget(host, &kept);
+            self.forget(host, &kept, is_volatile || !self.reigns.is_resting(host));
         }
         let mut emptied = std::mem::take(&mut self.operator.platform().erased);
         for step in &self.operator.taken()[self.steps_seen..] {
@@ -140,12 +175,15 @@ impl Ledger {
                 emptied.extend(self.operator.platform().hosts().get(member));
             }
         }
-        emptied.into_iter().for_each(|host| self.forget(host, &files::Kept::default()));
+        emptied
+            .into_iter()
+            .for_each(|host| self.forget(host, &files::Kept::default(), is_volatile));
     }
 
     /// For a machine whose files have been tampered with.
     pub fn look_at_files(&mut self, host: Host) {
-        self.forget(host, &files::writes_in(&host.files()));
+        self.reigns.disturb(host);
+        self.forget(host, &files::writes_in(&host.files()), true);
     }
 
     fn check_synced(&mut self, host: Host, kept: &files::Kept) {
@@ -169,15 +207,14 @@ impl Ledger {
         })
     }
 
-    fn forget(&mut self, host: Host, kept: &files::Kept) {
+    fn forget(&mut self, host: Host, kept: &files::Kept, is_excused: bool) {
         // Without a fault, nothing may take the last copy. With moves, any shard may have it.
-        let (may_destroy, has_moves) = (self.harms.any_in_this_round(), self.has_moves);
+        let (may_destroy, has_moves) = (self.has_faults && is_excused, self.has_moves);
         let shards = self.operator.shards();
         self.reigns.note_forgetting(host);
         for (_, entry) in self.entries().filter(|&(write, _)| !kept.has(write)) {
-            entry.forgetters.insert(host);
-            let all_forgot =
-                |hosts: &Vec<Host>| hosts.iter().all(|it| entry.forgetters.contains(it));
+            entry.forgetters.insert(host, now());
+            let all_forgot = |hosts: &Vec<Host>| entry.is_forgotten_by(hosts);
             entry.is_destroyed |= may_destroy
                 && (all_forgot(&entry.holders) || has_moves && shards.iter().any(all_forgot));
         }
@@ -189,11 +226,12 @@ impl Ledger {
             sent: now(),
             server,
             reign: self.reigns.of(server),
+            answered_in: self.reigns.of(server),
             refusal: None,
             is_confirmed: false,
             shown_in: None,
             holders: vec![server],
-            forgetters: BTreeSet::new(),
+            forgetters: BTreeMap::new(),
             is_destroyed: false,
         });
         Write { tag, number: entries.len() - 1 }
@@ -218,7 +256,11 @@ impl Ledger {
                 "TWO PRIMARIES: {server:?} acknowledged {write}, sent at {sent:?}, although its \
                  successor {successor:?} had acknowledged a write at {since:?}"
             );
+            // Its log is a dead branch, and shows no loss of what the successor has taken.
+            self.tally.insert("a write to a primary that looked crashed");
+            return;
         }
+        self.entry(write).answered_in = self.reigns.of(server);
         self.entry(write).shown_in = Some(reign);
         self.observe(write.tag, server, log);
     }
@@ -233,14 +275,18 @@ impl Ledger {
     /// The confirmation of a write is one of all before it too.
     pub fn confirmed(&mut self, write: Write) {
         self.catch_up();
-        let server = self.entry(write).server;
+        let Entry { server, sent, .. } = *self.entry(write);
         let (holders, account) = (self.operator.shard_of(server), &mut self.accounts[write.tag]);
-        for earlier in account.log.iter().rev() {
+        if account.log.last() != Some(&write) {
+            return;
+        }
+        for earlier in &account.log {
             let entry = &mut account.entries[earlier.number];
-            if std::mem::replace(&mut entry.is_confirmed, true) {
-                break;
-            }
+            entry.is_confirmed = true;
             entry.holders.clone_from(&holders);
+            // Whoever was without it before this write was sent has got it back.
+            entry.forgetters.retain(|_, time| *time >= sent);
+            entry.is_destroyed &= entry.is_forgotten_by(&holders);
         }
         self.tally.insert("a write that WAIT confirmed");
     }
@@ -273,15 +319,17 @@ impl Ledger {
     fn judge(&mut self, write: Write, heir: Host) {
         self.catch_up();
         let entry = &self.accounts[write.tag].entries[write.number];
-        let Entry { sent, server, reign, .. } = *entry;
-        let has_copy = !entry.forgetters.contains(&server);
+        let Entry { sent, server, reign, answered_in, .. } = *entry;
+        let has_copy = !entry.is_forgotten_by(&[server]);
+        let has_followed =
+            [reign, answered_in].iter().any(|&it| self.reigns.has_followed(heir, it));
         let broken = if entry.is_destroyed {
             None
         } else if entry.is_confirmed {
             Some("CONFIRMED: WAIT confirmed it on every replica, and a copy survived")
         } else if !self.harms.explain_a_tail(server, &self.operator.shard_of(heir), sent) {
             Some("NO CRASH: its primary did not crash, and no replica lagged")
-        } else if has_copy && !self.has_moves && !self.reigns.has_followed(heir, reign) {
+        } else if has_copy && !self.has_moves && !has_followed {
             Some("OLD TERM: a copy that never followed that primary has won")
         } else {
             None
@@ -298,12 +346,12 @@ impl Ledger {
         for write in &account.log {
             let entry = &mut account.entries[write.number];
             (entry.is_confirmed, entry.is_destroyed, entry.shown_in) = (true, false, None);
-            (entry.holders, entry.forgetters) = (holders.into(), BTreeSet::new());
+            (entry.holders, entry.forgetters) = (holders.into(), BTreeMap::new());
         }
         account.entries.iter_mut().for_each(|entry| entry.shown_in = None);
     }
 
     pub fn end_round(&mut self) {
-        (self.harms, self.has_moves) = Default::default();
+        (self.harms, self.has_moves, self.has_faults) = Default::default();
     }
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use slotwise_machines::{Host, now};
 
-/// One stretch of a machine as a primary. A promotion begins one, and so does any start.
+/// One stretch of a machine as a primary. A promotion begins one, and so does an unclean start.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Reign(usize);
 
@@ -13,6 +13,8 @@ pub(super) struct Reign(usize);
 struct Machine {
     reign: Reign,
     is_following: bool,
+    /// It has stopped in good order, and its files are as it left them.
+    is_resting: bool,
     /// The reigns that its data has been through.
     lineage: BTreeSet<Reign>,
     /// What that will be when its full sync ends.
@@ -41,7 +43,13 @@ impl Reigns {
         let resumed = primary("Resuming the stream from ").and_then(lineage_of);
         let incoming = primary("Receiving a snapshot from ").and_then(lineage_of);
         let machine = self.machines.entry(host).or_default();
-        if line.starts_with("This is cluster node") || line == "This node is now a primary" {
+        let starts = line.starts_with("This is cluster node");
+        let resumes = starts && std::mem::take(&mut machine.is_resting) && !machine.is_following;
+        if line == "Slotwise has stopped" {
+            machine.is_resting = true;
+        } else if line.starts_with("Leaving the cluster") {
+            machine.lineage = BTreeSet::from([machine.reign]);
+        } else if starts && !resumes || line == "This node is now a primary" {
             self.hosts.push(host);
             (machine.reign, machine.is_following) = (Reign(self.hosts.len()), false);
             machine.lineage.insert(machine.reign);
@@ -60,6 +68,15 @@ impl Reigns {
 
     pub fn of(&self, host: Host) -> Reign {
         self.machines.get(&host).map_or(Reign::default(), |machine| machine.reign)
+    }
+
+    pub fn is_resting(&self, host: Host) -> bool {
+        self.machines.get(&host).is_some_and(|machine| machine.is_resting)
+    }
+
+    /// Its next start is an unclean one.
+    pub fn disturb(&mut self, host: Host) {
+        self.machines.entry(host).and_modify(|machine| machine.is_resting = false);
     }
 
     pub fn led_by(&self, host: Host) -> Option<Reign> {
@@ -88,7 +105,9 @@ impl Reigns {
             since: now(),
             ancestors: ancestors(),
         });
-        let mut later = self.witnessed.values().filter(|other| other.ancestors.contains(&reign));
+        // An answer may come late, when its node already has the lineage of its own successor.
+        let later = self.witnessed.range(reign..).map(|(_, other)| other);
+        let mut later = later.filter(|other| other.ancestors.contains(&reign));
         later.find(|other| other.host != host && other.since < sent).map(|it| (it.host, it.since))
     }
 }
