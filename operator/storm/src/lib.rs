@@ -1,6 +1,6 @@
 //! Real nodes under the real planner, on simulated machines, judged by what their clients saw.
 //!
-//! A seed chooses a cluster and its settings. Clients then write to it through a few rounds. In
+//! A seed chooses a cluster and its settings. Clients then write to it for a round or two. In
 //! each, the nemesis makes planned changes or breaks things, everything is mended, and the audit
 //! demands a cluster that serves, with equal copies. The ledger judges every loss as it is noticed.
 
@@ -18,7 +18,7 @@ use std::collections::BTreeSet;
 use std::rc::Rc;
 use std::time::Duration;
 
-use slotwise_machines::{log, now};
+use slotwise_machines::{chance, log, now};
 
 pub use crate::moments::Moment;
 pub use crate::operator::Operator;
@@ -26,7 +26,8 @@ pub use crate::platform::Platform;
 pub use crate::setup::Setup;
 use crate::{clients::Clients, ledger::Ledger, moments::Moments, nemesis::Nemesis};
 
-const ROUNDS: usize = 3;
+/// Most seeds are short. A second round meets the terms and the files that the first has left.
+const ROUNDS: [usize; 4] = [1, 1, 1, 2];
 
 /// The names of the faults, moments and steps that a run went through.
 pub type Tally = BTreeSet<&'static str>;
@@ -62,7 +63,7 @@ async fn blow(setup: Setup) -> Tally {
     operator.converge().await;
     let clients = Clients::start(&operator, &ledger, &moments).await;
     let nemesis = Nemesis::new(&operator, &ledger, &moments, &tally);
-    for _ in 0..ROUNDS {
+    for _ in 0..chance::pick(&ROUNDS) {
         nemesis.round().await;
         audit::audit(&operator, &ledger, &clients).await;
     }

@@ -62,7 +62,9 @@ impl Operator {
                 if now() >= controller.state.borrow().down_until {
                     controller.pass().await;
                 }
-                sleep(Duration::from_millis(chance::within(100..=500))).await;
+                // Nothing happens while the cluster is first formed, so that is hurried.
+                let longest = if controller.state.borrow().is_mortal { 700 } else { 100 };
+                sleep(Duration::from_millis(chance::within(100..=longest))).await;
             }
         });
         operator

@@ -47,9 +47,13 @@ impl Setup {
     }
 
     pub fn random() -> Setup {
-        let mut setup = Setup::plain(pick(&[1, 2, 3, 3, 3, 3]), pick(&[1, 1, 2]), !one_in(5));
+        // The cost of a seed grows with the square of its nodes.
+        let sizes =
+            [(1, 1), (1, 2), (1, 2), (2, 1), (2, 1), (3, 1), (3, 1), (3, 1), (3, 1), (3, 2)];
+        let (shards, replicas) = pick(&sizes);
+        let mut setup = Setup::plain(shards, replicas, !one_in(5));
         let micros = |choices: &[u64]| Duration::from_micros(pick(choices));
-        setup.node_timeout = Duration::from_millis(pick(&[1000, 1000, 2000]));
+        setup.node_timeout = Duration::from_millis(pick(&[1000, 1000, 1000, 2000]));
         setup.fsync = setup.fsync.and(pick(&[Some("always"), Some("everysec"), Some("no"), None]));
         setup.has_hostnames = one_in(2);
         setup.latency = micros(&[100, 1000, 10_000]);

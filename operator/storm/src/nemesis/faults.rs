@@ -5,7 +5,7 @@ use std::time::Duration;
 use slotwise_host::task;
 use slotwise_host::time::sleep;
 use slotwise_machines::network::{self, Fault, Traffic, Trouble};
-use slotwise_machines::{Files, Host, chance, now};
+use slotwise_machines::{Files, Host, chance, log, now};
 
 use super::{Nemesis, Shard};
 use crate::ledger::Harm;
@@ -17,14 +17,59 @@ fn after(span: Duration, act: impl FnOnce() + 'static) {
     });
 }
 
+#[derive(Clone, Copy)]
+pub(super) enum Kind {
+    Restart,
+    Destruction,
+    Freeze,
+    Disk,
+    Network,
+}
+
+/// What the network does to a host's links.
+#[derive(Clone, Copy, PartialEq)]
+enum How {
+    Cut,
+    CutOneWay,
+    Refuse,
+    Reset,
+    Lose,
+    Delay,
+}
+
+impl How {
+    fn name(self) -> &'static str {
+        match self {
+            How::Cut => "a cut",
+            How::CutOneWay => "a cut one way",
+            How::Refuse => "refused links",
+            How::Reset => "reset links",
+            How::Lose => "lost links",
+            How::Delay => "delayed links",
+        }
+    }
+}
+
+impl Kind {
+    pub fn random() -> Kind {
+        match chance::within(0..=19) {
+            0..=4 => Kind::Restart,
+            5 => Kind::Destruction,
+            6..=8 => Kind::Freeze,
+            9..=12 => Kind::Disk,
+            _ => Kind::Network,
+        }
+    }
+}
+
 impl Nemesis {
     pub(super) fn fault(&self, host: Host) {
-        match chance::within(0..=19) {
-            0..=6 => self.restart(host),
-            7 => self.destroy(host),
-            8..=10 => self.freeze(host),
-            11..=13 => self.break_disk(host),
-            _ => self.break_network(host),
+        match if chance::one_in(2) { self.favourite } else { Kind::random() } {
+            Kind::Restart => self.restart(host),
+            Kind::Destruction => self.destroy(host),
+            Kind::Freeze => self.freeze(host),
+            Kind::Disk => self.break_disk(host),
+            Kind::Network => self.break_network(host),
         }
     }
 
@@ -50,6 +95,10 @@ impl Nemesis {
     }
 
     fn crash(&self, host: Host, loses_power: bool) {
+        self.crash_for(host, loses_power, self.span());
+    }
+
+    fn crash_for(&self, host: Host, loses_power: bool, span: Duration) {
         let Some(member) = self.member(host) else { return };
         self.note(if loses_power { "a power cut" } else { "kill -9" }, host);
         if loses_power {
@@ -57,7 +106,6 @@ impl Nemesis {
         } else {
             host.kill();
         }
-        let span = self.span();
         match loses_power && chance::one_in(2) {
             true => self.operator.platform().keep_away(member, span),
             false if chance::one_in(10) => self.operator.platform().evict(member),
@@ -67,10 +115,16 @@ impl Nemesis {
         self.ledger.borrow_mut().look_at_files(host);
     }
 
-    /// It comes back with its files, with older ones, or with none but `nodes.conf`.
+    /// It comes back with its files, with older ones, with none but `nodes.conf`, or with none.
     pub(super) fn restart(&self, host: Host) {
         let backup = self.backups.borrow().get(&host).cloned();
-        match (chance::within(0..=7), backup) {
+        match (chance::within(0..=8), backup) {
+            (8, _) if chance::one_in(2) => {
+                self.crash(host, true);
+                self.note("a restart without any file", host);
+                host.set_files(Files::new());
+                self.ledger.borrow_mut().look_at_files(host);
+            }
             (0, _) => self.restart_with(host, "a restart without data", Files::new()),
             (1, Some(older)) => self.restart_with(host, "a restart with older files", older),
             (2 | 3, _) => self.crash(host, true),
@@ -92,31 +146,43 @@ impl Nemesis {
         self.crash(host, chance::one_in(2));
         self.note("a lost volume", host);
         self.operator.platform().destroy(member);
-        self.ledger.borrow_mut().catch_up();
+        self.ledger.borrow_mut().look_at_files(host);
     }
 
     /// A replica needs all the data again, over a link that makes that take a while.
     pub(super) fn force_full_sync(&self, shard: &Shard) {
         let (primary, replica) = (shard.primary, shard.replica());
-        let span = self.span() + 4 * self.node_timeout();
-        self.trouble(Traffic::Replication, [primary, replica], Trouble::Slow(5000), span);
-        self.harm(replica, &[Harm::Lag], span + Duration::from_secs(13));
-        match chance::one_in(2) {
-            true => self.restart(primary),
-            false => self.restart_with(replica, "a restart without data", Files::new()),
+        match chance::within(0..=3) {
+            0 => self.restart_with(replica, "a restart without data", Files::new()),
+            1 => self.restart(primary),
+            // It is back before it is missed.
+            _ => self.crash_for(primary, true, chance::up_to(self.node_timeout() / 2)),
         }
+        // Either of the two may be the primary by the time that both are back.
+        let span = self.span_beyond_the_others(4 * self.node_timeout());
+        let rate = chance::pick(&[1000, 3000]);
+        for way in [[primary, replica], [replica, primary]] {
+            self.trouble(Traffic::Replication, way, Trouble::Slow(rate), span);
+        }
+        self.harm(replica, &[Harm::Lag], span + Duration::from_secs(13));
     }
 
-    fn freeze(&self, host: Host) {
+    pub(super) fn freeze(&self, host: Host) {
         let span = self.span();
-        let thread =
-            chance::pick(&[None, None, Some("data"), Some("cluster-bus"), Some("aof-write")]);
+        let thread = chance::pick(&[
+            None,
+            None,
+            Some("data"),
+            Some("cluster-bus"),
+            Some("aof-write"),
+            Some("aof-sync"),
+        ]);
         self.note(if thread.is_some() { "a frozen thread" } else { "a frozen process" }, host);
         match thread {
             Some(name) => host.freeze_thread(name, span),
             None => host.freeze(span),
         }
-        self.harm(host, &[Harm::Unseating], span);
+        self.harm(host, &[Harm::Unseating, Harm::Backlog], span);
         if matches!(thread, None | Some("data")) {
             self.harm(host, &[Harm::Crash], Duration::ZERO);
             self.harm(host, &[Harm::Lag], span);
@@ -125,9 +191,16 @@ impl Nemesis {
 
     fn break_disk(&self, host: Host) {
         let span = self.span();
-        self.harm(host, &[Harm::Unseating], span);
-        match chance::within(0..=3) {
-            0 | 1 => {
+        self.harm(host, &[Harm::Unseating, Harm::Backlog], span);
+        match chance::within(0..=5) {
+            4 => {
+                self.note("a slow disk", host);
+                let usual = self.operator.platform().setup.sync_time;
+                let slow = self.node_timeout() / 2;
+                host.disk_faults(|disk| disk.sync_time = slow);
+                after(span, move || host.disk_faults(|disk| disk.sync_time = usual));
+            }
+            0 | 1 | 5 => {
                 self.note("a stalled disk", host);
                 host.disk_faults(|disk| disk.stalled_until = now() + span);
             }
@@ -166,12 +239,21 @@ impl Nemesis {
         let mut others = self.hosts();
         let spares_some = chance::one_in(4);
         others.retain(|&other| other != host && !(spares_some && chance::one_in(2)));
-        let how = chance::within(0..=7);
-        self.note(
-            ["a cut", "a cut one way", "refused links", "reset links", "lost links"]
-                [[0, 0, 0, 1, 2, 2, 3, 4][how as usize]],
-            host,
-        );
+        let how = chance::pick(&[
+            How::Cut,
+            How::Cut,
+            How::Cut,
+            How::CutOneWay,
+            How::Refuse,
+            How::Refuse,
+            How::Refuse,
+            How::Reset,
+            How::Lose,
+            How::Delay,
+        ]);
+        self.note(how.name(), host);
+        log::note(|| format!("  of {kinds:?} with {others:?}, for {span:?}"));
+        let delay = chance::up_to(self.node_timeout());
         let (is_outward, resets_at) = (chance::one_in(2), chance::within(0..=2));
         for &traffic in kinds {
             for &other in if traffic == Clients { &[Host::OUTSIDE] } else { &others[..] } {
@@ -179,18 +261,19 @@ impl Nemesis {
                 let both_ways =
                     |trouble| [out, back].map(|way| self.trouble(traffic, way, trouble, span));
                 match how {
-                    0..=2 => _ = both_ways(Trouble::Cut),
-                    3 => self.trouble(
+                    How::Cut => _ = both_ways(Trouble::Cut),
+                    How::CutOneWay => self.trouble(
                         traffic,
                         if is_outward { out } else { back },
                         Trouble::Cut,
                         span,
                     ),
-                    4 | 5 => _ = both_ways(Trouble::Reject),
-                    6 => {}
-                    _ => network::lose_links(traffic, out),
+                    How::Refuse => _ = both_ways(Trouble::Reject),
+                    How::Delay => _ = both_ways(Trouble::Late(delay)),
+                    How::Reset => {}
+                    How::Lose => network::lose_links(traffic, out),
                 }
-                if (4..=6).contains(&how) {
+                if matches!(how, How::Refuse | How::Reset) {
                     network::reset_links(
                         traffic,
                         out,
@@ -198,10 +281,14 @@ impl Nemesis {
                     );
                 }
                 // A link that is lost, or reset at one end, is found out only by its silence.
-                let span = if how >= 4 { span + Duration::from_secs(14) } else { span };
+                let span = if matches!(how, How::Refuse | How::Reset | How::Lose) {
+                    span + Duration::from_secs(14)
+                } else {
+                    span
+                };
                 match traffic {
                     Bus => out.into_iter().for_each(|end| self.harm(end, &[Harm::Unseating], span)),
-                    Replication if (4..=5).contains(&how) => out
+                    Replication if how == How::Refuse => out
                         .into_iter()
                         .for_each(|end| self.harm(end, &[Harm::Lag, Harm::Disguise], span)),
                     Replication => self.harm(host, &[Harm::Lag], span),

@@ -13,7 +13,8 @@ use slotwise_host::time::{sleep, sleep_until, timeout};
 use slotwise_machines::{Files, Host, chance, log};
 use slotwise_planner::{MemberId, Report};
 
-use crate::clients::{self};
+use self::faults::Kind;
+use crate::clients;
 use crate::ledger::Ledger;
 use crate::moments::{Moment, Moments};
 use crate::operator::question;
@@ -24,10 +25,12 @@ pub(crate) struct Nemesis {
     ledger: Shared<Ledger>,
     moments: Rc<Moments>,
     tally: Shared<Tally>,
-    /// The tag whose shard it keeps to.
-    tag: Cell<usize>,
+    /// Half of a run's faults are of one kind, so that rare runs of the same kind are common.
+    favourite: Kind,
     /// When the last of its faults will have been mended.
     calm_at: Cell<Instant>,
+    /// Whether the next fault is to end after all the others.
+    must_outlast: Cell<bool>,
     /// Each machine's files at some earlier time.
     backups: RefCell<BTreeMap<Host, Files>>,
 }
@@ -61,35 +64,41 @@ impl Nemesis {
             ledger: ledger.clone(),
             moments: moments.clone(),
             tally: tally.clone(),
-            tag: Cell::new(0),
+            favourite: Kind::random(),
             calm_at: Cell::new(Instant::now()),
+            must_outlast: Cell::new(false),
             backups: RefCell::default(),
         }
     }
 
     pub async fn round(&self) {
-        self.tag.set(chance::pick(&[0, 0, 1, 2, 3]));
+        self.moments.focus.set(chance::pick(&[0, 0, 1, 2, 3]));
         sleep(Duration::from_millis(200)).await;
         let hosts = self.hosts();
         let backups = hosts.into_iter().filter(|_| chance::one_in(2)).map(|it| (it, it.files()));
         self.backups.borrow_mut().extend(backups);
         sleep(Duration::from_millis(200)).await;
-        if chance::one_in(4) {
+        if chance::one_in(6) {
             self.planned_round().await;
         } else {
-            for _ in 0..chance::within(1..=4) {
+            self.ledger.borrow_mut().expect_faults();
+            for _ in 0..chance::within(1..=3) {
                 self.strike().await;
+                if chance::one_in(2) {
+                    self.stir(&self.shard().await).await;
+                }
                 sleep(self.pause()).await;
             }
         }
+        self.must_outlast.set(false);
         sleep_until(self.calm_at.get()).await;
     }
 
     async fn strike(&self) {
         let shard = self.shard().await;
         match chance::within(0..=11) {
-            0..=4 => self.ambush(chance::pick(&Moment::ALL), &shard).await,
-            5..=8 => self.fault(shard.any()),
+            0..=5 => self.ambush(chance::pick(&Moment::ALL), &shard).await,
+            6..=8 => self.fault(shard.any()),
             9 => self.fault(chance::pick(&self.hosts())),
             10 => self.hand_over(&shard).await,
             _ => self.fault_of_many(&shard),
@@ -104,21 +113,48 @@ impl Nemesis {
             Moment::Load | Moment::Recovery => self.restart(shard.any()),
             Moment::Handover => self.hand_over(shard).await,
             Moment::Election | Moment::Victory if chance::one_in(3) => self.hand_over(shard).await,
-            Moment::Election | Moment::Victory => self.fault(shard.primary),
+            Moment::Election | Moment::Victory => {
+                // A short fault would bring no election.
+                self.calm_at.set(self.calm_at.get().max(Instant::now() + 2 * self.node_timeout()));
+                self.must_outlast.set(true);
+                if chance::one_in(3) {
+                    self.freeze(shard.primary)
+                } else {
+                    self.fault(shard.primary)
+                }
+            }
             Moment::Move | Moment::Claim => self.move_atomically(shard).await,
         }
-        let Some(Ok(host)) = timeout(3 * self.node_timeout(), coming).await else { return };
-        let setup = self.operator.platform().setup.clone();
-        let longest = [Duration::ZERO, setup.latency, 2 * setup.sync_time, 2 * setup.sync_time];
-        sleep(chance::up_to(chance::pick(&longest) + chance::pick(&longest))).await;
+        let patience = (self.calm_at.get() - Instant::now()) + self.node_timeout();
+        let Some(Ok(host)) = timeout(patience, coming).await else { return };
+        self.take_aim(moment, host).await;
         self.note(moment.name(), host);
-        match chance::within(0..=7) {
-            0..=3 => self.fault(host),
-            4 => self.fault(chance::pick(&self.operator.shard_of(host))),
-            5 => self.fault(shard.primary),
+        self.must_outlast.set(chance::one_in(3));
+        match chance::within(0..=9) {
+            0..=2 => self.restart(host),
+            3 | 4 => self.fault(host),
+            5 => self.fault(chance::pick(&self.operator.shard_of(host))),
+            6 => self.fault(shard.primary),
             _ => {
-                sleep(self.pause()).await;
+                sleep(self.pause() / 4).await;
                 self.hand_over(&self.shard().await).await
+            }
+        }
+    }
+
+    /// Lets a moment go on for a packet or two, into one of its syncs, or for a few writes.
+    async fn take_aim(&self, moment: Moment, host: Host) {
+        let latency = self.operator.platform().setup.latency;
+        match chance::within(0..=3) {
+            // These two last for seconds: a sync over a slow link, and the start of a reign.
+            1.. if moment == Moment::Sync => sleep(chance::up_to(3 * self.node_timeout())).await,
+            2 if moment == Moment::Victory => sleep(chance::up_to(self.node_timeout())).await,
+            0 => sleep(chance::up_to(latency * chance::pick(&[0, 1, 3]))).await,
+            1 => sleep(chance::up_to(self.node_timeout() / 2)).await,
+            _ => {
+                for _ in 0..chance::pick(&[1, 2, 2, 3, 4]) {
+                    timeout(Duration::from_millis(100), host.next_sync()).await;
+                }
             }
         }
     }
@@ -138,11 +174,20 @@ impl Nemesis {
 
     /// How long a fault lasts.
     fn span(&self) -> Duration {
-        let span = chance::up_to(self.node_timeout() * chance::pick(&[1, 5, 20, 40, 70]) / 10);
+        let span = chance::up_to(self.node_timeout() * chance::pick(&[1, 1, 5, 20, 30, 50]) / 10);
         // Now and then it outlasts the pause for a manual failover.
-        let span = if chance::one_in(40) { span + Duration::from_secs(10) } else { span };
+        let span = if chance::one_in(60) { span + Duration::from_secs(10) } else { span };
+        // What broke first is then back first, with the oldest data.
+        if self.must_outlast.take() || chance::one_in(5) {
+            return self.span_beyond_the_others(span);
+        }
         self.calm_at.set(self.calm_at.get().max(Instant::now() + span));
         span
+    }
+
+    fn span_beyond_the_others(&self, extra: Duration) -> Duration {
+        self.calm_at.set(self.calm_at.get().max(Instant::now()) + extra);
+        self.calm_at.get() - Instant::now()
     }
 
     fn hosts(&self) -> Vec<Host> {
@@ -168,7 +213,7 @@ impl Nemesis {
     }
 
     async fn shard(&self) -> Shard {
-        let (slot, reports) = (clients::slot_of(self.tag.get()), self.reports().await);
+        let (slot, reports) = (clients::slot_of(self.moments.focus.get()), self.reports().await);
         let owners = reports.iter().flat_map(|(host, report)| {
             let owner = report.view.nodes().find(|peer| peer.owns(slot))?;
             let is_myself = owner.id == report.view.myself().id;

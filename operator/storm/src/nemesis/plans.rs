@@ -41,6 +41,23 @@ impl Nemesis {
         }
     }
 
+    /// Everyday work that goes on beside a fault, and makes nodes write their files.
+    pub(super) async fn stir(&self, shard: &Shard) {
+        let mut strangers = self.hosts();
+        strangers.retain(|host| *host != shard.primary && !shard.replicas.contains(host));
+        match chance::any(&strangers).filter(|_| !chance::one_in(3)) {
+            Some(host) => {
+                self.operator.shard_of(host).into_iter().for_each(|it| self.fail_over_to(it))
+            }
+            None => {
+                let (host, chore) =
+                    (shard.any(), chance::pick(&["BGREWRITEAOF", "CLUSTER SAVECONFIG"]));
+                self.note(chore, host);
+                slotwise_host::task::spawn(async move { _ = tell(host, chore.into()).await });
+            }
+        }
+    }
+
     pub(super) async fn hand_over(&self, shard: &Shard) {
         if chance::one_in(2) {
             return self.delete_pod(shard.primary);
@@ -92,12 +109,10 @@ impl Nemesis {
     }
 
     pub(super) async fn move_atomically(&self, shard: &Shard) {
-        if chance::one_in(4) {
-            return self.edit();
-        }
-        let Some((_, target, _)) = self.ends_of_a_move(shard).await else { return };
+        let ends = self.ends_of_a_move(shard).await.filter(|_| !chance::one_in(6));
+        let Some((_, target, _)) = ends else { return self.edit() };
         self.note("an atomic move", shard.primary);
-        let slot = clients::slot_of(self.tag.get());
+        let slot = clients::slot_of(self.moments.focus.get());
         let command = format!("CLUSTER MIGRATESLOTS SLOTSRANGE {slot} {slot} NODE {target}");
         let source = shard.primary;
         slotwise_host::task::spawn(async move { _ = tell(source, command).await });
@@ -108,7 +123,7 @@ impl Nemesis {
         let Some((source_id, target_id, target)) = self.ends_of_a_move(shard).await else { return };
         self.note("a move key by key", shard.primary);
         self.ledger.borrow_mut().expect_moves();
-        let (tag, ip) = (self.tag.get(), target.ip());
+        let (tag, ip) = (self.moments.focus.get(), target.ip());
         let slot = clients::slot_of(tag);
         tell(target, format!("CLUSTER SETSLOT {slot} IMPORTING {source_id}")).await;
         tell(shard.primary, format!("CLUSTER SETSLOT {slot} MIGRATING {target_id}")).await;
