@@ -123,6 +123,8 @@ impl Nemesis {
                 self.crash(host, true);
                 self.note("a restart without any file", host);
                 host.set_files(Files::new());
+                // It becomes a new node, for which the old one's keys would need a person.
+                self.backups.borrow_mut().remove(&host);
                 self.ledger.borrow_mut().look_at_files(host);
             }
             (0, _) => self.restart_with(host, "a restart without data", Files::new()),
