@@ -6,10 +6,10 @@ use std::net::Ipv4Addr;
 
 use libfuzzer_sys::fuzz_target;
 use slotwise_cluster::wire::{Expander, HEADER_LENGTH, Message};
-use slotwise_cluster::{Action, Address, Cluster, Config, Host, Random, Time, nodes_conf};
+use slotwise_cluster::{Action, Address, Cluster, Config, Files, Host, Random, Time, nodes_conf};
 
 /// The fuzzer chooses a frame's fields. A valid header of 2,256 bytes is beyond its luck.
-type Draft = (u8, [u8; 12], Vec<u8>);
+type Draft = (u8, [u8; 14], Vec<u8>);
 
 fuzz_target!(|input: (Vec<u8>, Vec<Draft>)| {
     let (raw, drafts) = input;
@@ -26,7 +26,7 @@ fuzz_target!(|input: (Vec<u8>, Vec<Draft>)| {
     let (config, mut now) = (Config::new(Address::new(Host::UNKNOWN, 1, 1)), Time(1 << 40));
     let view = nodes_conf::parse(&saved).unwrap();
     let mut cluster = Cluster::new(config, Some(view), Random::from_seed(0), now);
-    cluster.loaded(true, now);
+    cluster.loaded(Files::Whole, now);
 
     let ip = Ipv4Addr::LOCALHOST.into();
     let mut links: Vec<_> = (0..3).map(|_| cluster.accepted(ip, ip, now)).collect();
@@ -53,7 +53,7 @@ fuzz_target!(|input: (Vec<u8>, Vec<Draft>)| {
     }
 });
 
-fn frame(fields: [u8; 12], body: &[u8]) -> Vec<u8> {
+fn frame(fields: [u8; 14], body: &[u8]) -> Vec<u8> {
     let [
         kind,
         gossip,
@@ -67,6 +67,8 @@ fn frame(fields: [u8; 12], body: &[u8]) -> Vec<u8> {
         flags,
         bits,
         mark,
+        abilities,
+        term,
     ] = fields;
     let id = |choice: u8| [b'a' + choice % 5; 40];
     let mut frame = vec![0; HEADER_LENGTH];
@@ -85,14 +87,17 @@ fn frame(fields: [u8; 12], body: &[u8]) -> Vec<u8> {
     }
     if mark >= 128 {
         frame[2228..2236].copy_from_slice(b"slotwise");
-        frame[2244] = mark;
+        (frame[2244], frame[2245]) = (mark, abilities);
+        // The term's epoch, and its count of restarts.
+        (frame[2225], frame[2227]) = (term & 0xf0, term & 0x0f);
     }
-    // Some bytes of the body stand for a whole id, a run of zeros or a slot bitmap.
+    // Some bytes of the body stand for a whole id, a run of zeros, a slot bitmap or our module id.
     for &byte in body {
         match byte {
             0xf0..=0xf4 => frame.extend(id(byte)),
             0xf5 => frame.extend([0; 32]),
             0xf6 => frame.extend([slots; 2048]),
+            0xf7 => frame.extend(b"slotwise"),
             _ => frame.push(byte),
         }
     }

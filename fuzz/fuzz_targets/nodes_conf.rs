@@ -3,7 +3,7 @@
 #![no_main]
 
 use libfuzzer_sys::fuzz_target;
-use slotwise_cluster::{Address, Cluster, Config, Host, Random, Time, nodes_conf};
+use slotwise_cluster::{Address, Cluster, Config, Files, Host, Random, Time, nodes_conf};
 
 fuzz_target!(|text: &str| {
     // One byte stands for a whole id or a whole line, which chance would take long to spell.
@@ -17,7 +17,7 @@ fuzz_target!(|text: &str| {
 
     let config = Config::new(Address::new(Host::UNKNOWN, 1, 2));
     let mut cluster = Cluster::new(config, Some(view), Random::from_seed(0), Time(1));
-    cluster.loaded(false, Time(1));
+    cluster.loaded(Files::Empty, Time(1));
     nodes_conf::parse(&cluster.poll(Time(1)).save.unwrap()).unwrap();
     cluster.routing();
 });

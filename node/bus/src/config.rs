@@ -2,7 +2,8 @@
 
 use std::net::IpAddr;
 
-use slotwise_cluster::{Address, Config, EndpointType, Host, Identity};
+use slotwise_cluster::{Address, Config, EndpointType, Guard, Host, Identity};
+use slotwise_host::machine;
 use slotwise_settings::{self as settings, Settings};
 
 /// The client port of the same kind as the bus.
@@ -56,5 +57,10 @@ pub(crate) fn protocol_config(settings: &Settings) -> Config {
         replica_no_failover: settings.cluster_replica_no_failover,
         replica_validity_factor: settings.cluster_replica_validity_factor,
         replica_ping_period: settings.repl_ping_replica_period.saturating_mul(1000),
+        fast_failover: settings.cluster_fast_failover,
+        disabled: Guard::NAMED
+            .into_iter()
+            .find(|(name, _)| machine::disables(name))
+            .map(|(_, guard)| guard),
     }
 }

@@ -23,10 +23,13 @@ use tokio::sync::{Notify, Semaphore, mpsc, oneshot};
 use crate::admission::Admission;
 use crate::queue::{Lane, Queue, Queues};
 use crate::store::Store;
-use crate::{Delivery, Effect, config, link};
+use crate::{Delivery, Effect, Lease, config, link};
 
 /// The most bytes of publications that may wait for the data side.
 const UNDELIVERED: usize = 16 << 20;
+
+/// A link, its queue, and the host and port to connect it to.
+type Dial = (LinkId, Arc<Queue>, String, u16);
 
 pub(crate) struct Driver {
     cluster: Mutex<Cluster>,
@@ -42,7 +45,8 @@ pub(crate) struct Driver {
     wake: Notify,
     clock: Clock,
     /// The connections that the bus's thread has yet to open.
-    dials: Mutex<Vec<(LinkId, Arc<Queue>, String, u16)>>,
+    dials: Mutex<Vec<Dial>>,
+    pub beats: AtomicU64,
     pub queues: Queues,
     pub admission: Admission,
     pub source: Option<IpAddr>,
@@ -77,6 +81,11 @@ impl Clock {
     fn start() -> Clock {
         let unix = time::unix_time();
         Clock { started: Instant::now(), unix_millis: unix.as_millis() as u64 }
+    }
+
+    fn instant(&self, time: Time) -> Instant {
+        const CENTURY: u64 = 100 * 365 * 86_400_000;
+        self.started + Duration::from_millis(time.since(Time(self.unix_millis)).min(CENTURY))
     }
 
     fn now(&self) -> Time {
@@ -117,6 +126,7 @@ impl Driver {
             wake: Notify::new(),
             clock,
             dials: Mutex::default(),
+            beats: AtomicU64::new(0),
             queues,
             admission: Admission::new(settings, tls),
             identity: settings.cluster_identity.clone(),
@@ -218,6 +228,7 @@ impl Driver {
     pub fn flush(self: &Arc<Self>) -> io::Result<()> {
         let mut disk = thread::wait(self.disk.lock());
         let (output, routing) = self.with(|cluster, now| {
+            cluster.feel_pulse(self.beats.load(Relaxed));
             let output = cluster.poll(now);
             let routing = output.routing_changed.then(|| cluster.routing());
             let mut status = lock(&self.status);
@@ -228,7 +239,7 @@ impl Driver {
             (output, routing)
         });
         let saved = disk.save(output.save, output.binding);
-        self.apply(routing, output.effects);
+        self.apply(routing, output.effects, output.lease);
         for action in output.actions {
             match action {
                 Action::Connect { link, host, port } => {
@@ -248,11 +259,18 @@ impl Driver {
     }
 
     /// The lock is held throughout, so nobody gets the new routing before its effects are queued.
-    fn apply(&self, routing: Option<Routing>, effects: Vec<cluster::Effect>) {
+    fn apply(
+        &self,
+        routing: Option<Routing>,
+        effects: Vec<cluster::Effect>,
+        lease: Option<cluster::Lease>,
+    ) {
         let mut current = lock(&self.routing);
         let changed = routing.is_some();
         if let Some(routing) = routing {
             *current = Arc::new(routing);
+        }
+        if changed || lease.is_some() {
             self.routing_version.fetch_add(1, Release);
         }
         for effect in effects {
@@ -260,7 +278,7 @@ impl Driver {
                 cluster::Effect::Follow { primary, shard_changed } => {
                     self.tell(Effect::Follow { primary, shard_changed });
                 }
-                cluster::Effect::BecomePrimary => self.tell(Effect::BecomePrimary),
+                cluster::Effect::Lead(term) => self.tell(Effect::Lead(term)),
                 cluster::Effect::DropSlots(slots) => self.tell(Effect::DropSlots(slots)),
                 cluster::Effect::PauseWrites(span) => {
                     let until = Instant::now() + Duration::from_millis(span);
@@ -273,6 +291,10 @@ impl Driver {
                     }
                 }
             }
+        }
+        if let Some(terms) = lease {
+            let ends = [terms.until, terms.exposed_until].map(|end| self.clock.instant(end));
+            self.tell(Effect::Lease(Lease { terms, ends: Some(ends) }));
         }
         if changed {
             self.tell(Effect::RoutingChanged);

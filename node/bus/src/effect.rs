@@ -1,6 +1,6 @@
 //! What the bus asks of the data side.
 
-use slotwise_cluster::Primary;
+use slotwise_cluster::{Primary, Term};
 use slotwise_host::Instant;
 use slotwise_slot::SlotSet;
 use tokio::sync::OwnedSemaphorePermit;
@@ -15,8 +15,10 @@ pub enum Effect {
         primary: Primary,
         shard_changed: bool,
     },
-    /// Stop replicating, and keep the data.
-    BecomePrimary,
+    /// Stop replicating, keep the data, and go on in this term.
+    Lead(Term),
+    /// It replaces the one before.
+    Lease(Lease),
     /// Delete the keys of these slots, here and on the replicas.
     DropSlots(SlotSet),
     /// Hold everything that would advance the replication offset, expiry included, and answer
@@ -30,6 +32,25 @@ pub enum Effect {
     Published(Delivery),
     /// [`Bus::congested`](crate::Bus::congested) has become false.
     Decongested,
+}
+
+/// For how long a primary may run commands on keys, and acknowledge them. The default is never.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Lease {
+    pub(crate) terms: slotwise_cluster::Lease,
+    /// Its two ends on the data side's clock.
+    pub(crate) ends: Option<[Instant; 2]>,
+}
+
+impl Lease {
+    /// `attached` and `detachments` are as in the [`ReplicationStatus`](crate::ReplicationStatus),
+    /// but as of now: the fence must not wait for the bus.
+    #[inline]
+    pub fn holds(&self, now: Instant, attached: usize, detachments: u64) -> bool {
+        let Some([until, exposed_until]) = self.ends else { return false };
+        let is_safe = attached >= self.terms.replicas;
+        now < until && (is_safe || detachments == self.terms.detachments && now < exposed_until)
+    }
 }
 
 /// A message that was published on another node.

@@ -29,8 +29,9 @@ use std::sync::Arc;
 use slotwise_cluster::nodes_conf::ParseError;
 use slotwise_cluster::wire::Publication;
 pub use slotwise_cluster::{
-    Access, AdminError, Command, HandoverOutcome, Host, KeyCounts, Member, NodeId, Primary,
-    Redirect, ReplicationStatus, Routing, SlotData, View,
+    Access, AdminError, Command, Epoch, Files, HandoverOutcome, Host, KeyCounts, Member, NodeId,
+    Position, Primary, Redirect, ReplicationStatus, Routing, ShardId, SlotAction, SlotData, Term,
+    View,
 };
 use slotwise_host::net::bind_all;
 use slotwise_host::{task, thread};
@@ -39,8 +40,9 @@ use slotwise_settings::Settings;
 use slotwise_tls::Tls;
 use tokio::sync::{mpsc, oneshot};
 
+pub use crate::command::parse_setslot;
 use crate::driver::Driver;
-pub use crate::effect::{Delivery, Effect};
+pub use crate::effect::{Delivery, Effect, Lease};
 use crate::store::Store;
 
 #[derive(Debug, thiserror::Error)]
@@ -103,10 +105,10 @@ impl Bus {
     }
 
     /// The data files have been read, or there were none. Until this call the node neither serves
-    /// slots that it started with nor stands for election. A primary without data then goes on
-    /// refusing clients and replicas until a replica has taken over, or all are found empty.
-    pub fn loaded(&self, has_data: bool) {
-        self.driver.update(|cluster, now| cluster.loaded(has_data, now));
+    /// slots that it started with nor stands for election. A primary then goes on refusing
+    /// clients and replicas until a replica has taken over, or none is found to have more.
+    pub fn loaded(&self, files: Files) {
+        self.driver.update(|cluster, now| cluster.loaded(files, now));
         // The driver logs a failure to save, and tries again.
         let _ = self.driver.flush();
     }
@@ -115,7 +117,7 @@ impl Bus {
         self.driver.routing()
     }
 
-    /// Rises whenever [`routing`](Self::routing) changes. It is one atomic load.
+    /// Rises whenever [`routing`](Self::routing) or the lease changes. It is one atomic load.
     #[inline]
     pub fn routing_version(&self) -> u64 {
         self.driver.routing_version()
@@ -150,10 +152,20 @@ impl Bus {
         self.driver.report(status);
     }
 
-    /// The answer to each [`Effect::PauseWrites`]: no write runs any more, and this is the offset
-    /// after the last one.
-    pub fn paused(&self, offset: u64) {
-        self.driver.update(|cluster, now| cluster.paused(offset, now));
+    /// The answer to each [`Effect::PauseWrites`]: no write runs any more, and this is where
+    /// the last one ends.
+    pub fn paused(&self, position: Position) {
+        self.driver.update(|cluster, now| cluster.paused(position, now));
+    }
+
+    /// Shows that the data thread runs. Once it has, silence for the node timeout fails the node.
+    pub fn beat(&self) {
+        self.driver.beats.fetch_add(1, std::sync::atomic::Ordering::Relaxed);
+    }
+
+    /// Undoes [`hand_over`](Self::hand_over), for a node that is not stopping after all.
+    pub fn stay(&self) {
+        self.driver.update(|cluster, _| cluster.stay());
     }
 
     /// Sends a message to every other node, or to the rest of this shard.

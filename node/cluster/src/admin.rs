@@ -8,7 +8,7 @@ use tracing::warn;
 use crate::context::Context;
 use crate::failover::manual::ManualFailover;
 use crate::{
-    Address, Effect, Epoch, Member, NodeId, Role, ShardId, View, claims, membership, moves,
+    Address, Effect, Epoch, Member, NodeId, Role, ShardId, Term, View, claims, membership, moves,
 };
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -40,6 +40,10 @@ pub enum Command {
     KeepSlots,
     /// Replaces [`View::ceded`], which only the data side can know.
     SetCeded(SlotSet),
+    /// On a replica: its primary has carried out this SETSLOT.
+    MirrorSlot(Slot, SlotAction),
+    /// On a replica: these are all of its primary's open slots.
+    MirrorOpenSlots(Vec<(Slot, SlotAction)>),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -155,6 +159,15 @@ pub(crate) fn execute(
         Command::SaveConfig => cx.commit(),
         Command::TakeSlots { from, slots } => moves::take(cx, from, &slots)?,
         Command::KeepSlots => moves::keep(cx),
+        Command::MirrorSlot(slot, action) => mirror(cx, slot, action),
+        Command::MirrorOpenSlots(open) => {
+            if !cx.view.myself().is_primary() && cx.view.open_slots().ne(open.iter().copied()) {
+                cx.view.migrating.clear();
+                cx.view.importing.clear();
+                open.into_iter().for_each(|(slot, action)| mirror(cx, slot, action));
+                cx.commit();
+            }
+        }
         Command::SetCeded(slots) => moves::set_ceded(cx, slots),
     }
     Ok(Outcome::Done)
@@ -272,6 +285,31 @@ fn set_slot(cx: &mut Context, slot: Slot, action: SlotAction, data: &dyn SlotDat
     Ok(())
 }
 
+/// The primary has checked it. What names a node that this one has yet to hear of is left out.
+fn mirror(cx: &mut Context, slot: Slot, action: SlotAction) {
+    let Some(primary) = cx.view.myself().primary() else { return };
+    let (view, slots) = (&mut cx.view, SlotSet::from_iter([slot]));
+    match action {
+        SlotAction::Migrating(id) if view.get(id).is_some() => _ = view.migrating.insert(slot, id),
+        SlotAction::Importing(id) if view.get(id).is_some() => _ = view.importing.insert(slot, id),
+        SlotAction::Migrating(_) | SlotAction::Importing(_) => {}
+        SlotAction::Stable => _ = (view.migrating.remove(&slot), view.importing.remove(&slot)),
+        // The stream may be from before a failover, so the bus has the last word on other owners.
+        SlotAction::Node(owner) => {
+            view.migrating.remove(&slot);
+            let is_ours =
+                view.get(owner).is_some_and(|it| view.shard_of(it) == view[primary].shard);
+            if is_ours && view.importing.remove(&slot).is_some() {
+                view.assign(&slots, primary);
+            } else if !is_ours && view.slots.owner(slot) == Some(primary) {
+                view.disowned.insert(slot);
+                claims::cede(cx, &slots);
+            }
+        }
+    }
+    cx.commit();
+}
+
 fn give_slot(cx: &mut Context, slot: Slot, owner: NodeId, data: &dyn SlotData) {
     let me = cx.view.my_id();
     let was_mine = cx.view.slots.owner(slot) == Some(me);
@@ -282,6 +320,9 @@ fn give_slot(cx: &mut Context, slot: Slot, owner: NodeId, data: &dyn SlotData) {
     if owner == me && cx.view.importing.remove(&slot).is_some() {
         // Nobody votes on a slot move. If two take the same epoch, the collision rule parts them.
         claims::bump_epoch(cx);
+    }
+    if was_mine && owner != me {
+        claims::cede(cx, &SlotSet::from_iter([slot]));
     }
     cx.pending.announce |= was_mine != (owner == me);
     if was_mine && !cx.view.is_voter() && cx.config.allow_replica_migration {
@@ -331,6 +372,7 @@ fn reset(cx: &mut Context, hard: bool, data: &dyn SlotData) -> Verdict {
     let mut myself = cx.view.myself().clone();
     myself.role = Role::Primary;
     myself.had_replicas = false;
+    myself.term = Term::NONE;
     myself.shard = ShardId(NodeId::random(&mut cx.random));
     if hard {
         myself.id = NodeId::random(&mut cx.random);

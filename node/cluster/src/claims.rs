@@ -1,16 +1,14 @@
 //! Roles and slots: whose claim wins, and what this node does when its shard loses.
 
-use std::sync::Arc;
-
 use slotwise_slot::SlotSet;
 use tracing::{info, warn};
 
 use crate::context::Context;
 use crate::wire::{Body, Claim, Header, NodeFlags};
-use crate::{Effect, Epoch, LinkId, NodeId, Role};
+use crate::{Effect, Epoch, Guard, LinkId, Member, NodeId, Role, ShardId, Term, bequests, lease};
 
 /// Takes in the role and the slots that a heartbeat gives for its sender.
-pub(crate) fn learn(cx: &mut Context, link: LinkId, header: &Header) {
+pub(crate) fn learn(cx: &mut Context, link: LinkId, header: &Header, shard: Option<ShardId>) {
     let no_failover = header.flags.has(NodeFlags::NO_FAILOVER);
     if std::mem::replace(&mut cx.view[header.sender].no_failover, no_failover) != no_failover {
         cx.changed();
@@ -19,21 +17,67 @@ pub(crate) fn learn(cx: &mut Context, link: LinkId, header: &Header) {
         Some(primary) if primary == header.sender => return,
         Some(primary) => learn_replica(cx, header, primary),
         None if header.flags.has(NodeFlags::REPLICA) => return,
-        None => learn_primary(cx, &claim_of(header.sender, header)),
+        None => learn_sender(cx, header, shard),
     }
     correct(cx, link, header);
 }
 
 /// Takes in an UPDATE, which is one node's word about another.
 pub(crate) fn learn_update(cx: &mut Context, claim: &Claim) {
-    let newer = cx.view.get(claim.owner).is_some_and(|owner| owner.config_epoch < claim.epoch);
-    if newer && claim.owner != cx.view.my_id() {
+    let is_newer = |owner: &Member| {
+        let beats_ours = || {
+            let leader = cx.view.leader_of(cx.view.myself());
+            leader.id != owner.id
+                && Some(leader.shard) == claim.shard
+                && claim.term.supersedes(leader.term)
+        };
+        owner.config_epoch < claim.epoch || beats_ours()
+    };
+    if cx.view.get(claim.owner).is_some_and(is_newer) && claim.owner != cx.view.my_id() {
         learn_primary(cx, claim);
     }
 }
 
 fn claim_of(owner: NodeId, header: &Header) -> Claim {
-    Claim { owner, epoch: header.config_epoch, slots: header.slots.clone() }
+    Claim {
+        owner,
+        epoch: header.config_epoch,
+        term: Term::NONE,
+        shard: None,
+        slots: header.slots.clone(),
+    }
+}
+
+/// What an UPDATE says of an owner.
+pub(crate) fn update_on(cx: &Context, owner: NodeId) -> Body {
+    let Member { config_epoch: epoch, term, shard, .. } = cx.view[owner];
+    let shard = (term != Term::NONE).then_some(shard);
+    Body::Update(Claim { owner, epoch, term, shard, slots: cx.view.claimed_by(owner) })
+}
+
+/// Takes in a primary's word about itself.
+fn learn_sender(cx: &mut Context, header: &Header, shard: Option<ShardId>) {
+    let (sender, named) = (&mut cx.view[header.sender], header.mark.and_then(|mark| mark.term));
+    // Terms order the claims within a shard, and it may have changed shard unheard.
+    if named.is_some() && shard.is_none() && !sender.is_primary() {
+        return;
+    }
+    // While it is paused, it names the term of its data, which may be an earlier one.
+    let term = named.map_or(Term::NONE, |term| term.max(sender.term));
+    if named.is_none() && std::mem::take(&mut sender.term) != Term::NONE {
+        cx.changed();
+    }
+    learn_primary(cx, &Claim { term, shard: named.and(shard), ..claim_of(header.sender, header) });
+}
+
+/// A term must not be forgotten once its primary has been told that it was heard.
+fn learn_term(cx: &mut Context, id: NodeId, term: Term) {
+    let shard = cx.view[id].shard;
+    cx.view[id].term = term;
+    if cx.view.promises.get(&shard).is_some_and(|&epoch| epoch <= term.epoch()) {
+        cx.view.promises.remove(&shard);
+    }
+    if cx.view.is_voter() { cx.commit() } else { cx.changed() }
 }
 
 fn learn_replica(cx: &mut Context, header: &Header, primary: NodeId) {
@@ -49,7 +93,7 @@ fn learn_replica(cx: &mut Context, header: &Header, primary: NodeId) {
         }
         // It names its successor, which saves its slots from being unowned until we hear that one.
         learn_update(cx, &claim_of(primary, header));
-        cx.view.slots.release(&cx.view.slots.of(id).clone());
+        bequests::leave(cx, id, primary);
     }
     cx.view.set_role(id, Role::Replica(Some(primary)));
     cx.changed();
@@ -66,11 +110,29 @@ fn learn_replica(cx: &mut Context, header: &Header, primary: NodeId) {
 
 fn learn_primary(cx: &mut Context, claim: &Claim) {
     let id = claim.owner;
-    if !cx.view[id].is_primary() {
+    let is_news = !claim.slots.is_subset(cx.view.slots.of(id)) && cx.keeps(Guard::Term);
+    let shard = claim.shard.unwrap_or(cx.view.shard_of(&cx.view[id]));
+    let successor = is_news.then(|| cx.view.successor_of(id, shard, claim.term)).flatten();
+    if let Some(successor) = successor {
+        // Its epoch may be the higher one, since epochs rise without votes. Others go by them.
+        cx.pending.outbid |=
+            successor.id == cx.view.my_id() && successor.config_epoch <= claim.epoch;
+        cx.view.current_epoch = cx.view.current_epoch.max(claim.epoch);
+        return;
+    }
+    if !cx.view[id].is_primary() || cx.view[id].shard != shard {
         cx.view.set_role(id, Role::Primary);
+        cx.view[id].shard = shard;
         cx.changed();
     }
+    if claim.term > cx.view[id].term {
+        learn_term(cx, id, claim.term);
+    }
     if claim.epoch > cx.view[id].config_epoch {
+        if claim.term == Term::NONE && !cx.view.slots.is_owner(id) {
+            // It has been elected again, in a term that we have not been told.
+            cx.view[id].term = Term::NONE;
+        }
         cx.view[id].config_epoch = claim.epoch;
         cx.view.current_epoch = cx.view.current_epoch.max(claim.epoch);
         cx.changed();
@@ -89,12 +151,15 @@ fn learn_primary(cx: &mut Context, claim: &Claim) {
 
     // Our shard has a new primary, and we missed the moment when it took the slots.
     let leader = cx.view.leader_of(cx.view.myself());
-    if leader.id != id
-        && leader.shard == cx.view[id].shard
-        && leader.config_epoch < claim.epoch
-        && !cx.view.slots.is_owner(leader.id)
-        && cx.view.slots.is_owner(id)
-    {
+    if leader.id == id || leader.shard != cx.view[id].shard || !cx.view.slots.is_owner(id) {
+        return;
+    }
+    let is_superseded = claim.term.supersedes(leader.term) && cx.keeps(Guard::Term);
+    if is_superseded || leader.config_epoch < claim.epoch && !cx.view.slots.is_owner(leader.id) {
+        // Slots that the successor lacks were claimed unheard, or it will inherit them.
+        if leader.id == cx.view.my_id() {
+            bequests::leave(cx, leader.id, id);
+        }
         follow(cx, id);
     }
 }
@@ -105,13 +170,19 @@ fn contest(cx: &mut Context, claim: &Claim, slots: &SlotSet) {
         let owner = owner.map(|owner| &cx.view[owner]);
         let succeeds = owner.is_some_and(|owner| owner.shard == cx.view[claim.owner].shard);
         let mut won = match owner {
+            Some(owner)
+                if succeeds && claim.term.supersedes(owner.term) && cx.keeps(Guard::Term) =>
+            {
+                part
+            }
             Some(owner) if owner.config_epoch >= claim.epoch => {
                 part.intersection(&cx.view.disowned)
             }
             _ => part,
         };
         // An import is closed by hand. Only a failover at its source may change the owner.
-        for &slot in cx.view.importing.keys().filter(|_| !succeeds) {
+        for &slot in cx.view.importing.keys().filter(|_| !succeeds && cx.view.myself().is_primary())
+        {
             won.remove(slot);
         }
         if won.is_empty() {
@@ -140,13 +211,26 @@ fn lost(cx: &mut Context, loser: NodeId, claim: &Claim, slots: SlotSet, succeeds
     // Redis 7.0 names no shards, but a successor claims just what its primary had.
     let failover = succeeds || *claim.slots == slots && slots.len() > 1 && !moved_by_hand;
     if emptied && (failover || cx.config.allow_replica_migration) {
-        follow(cx, claim.owner);
-    } else if loser == cx.view.my_id() {
+        return follow(cx, claim.owner);
+    }
+    if succeeds && claim.term.supersedes(cx.view[loser].term) && cx.keeps(Guard::Term) {
+        return;
+    }
+    if !succeeds {
+        cede(cx, &slots);
+    }
+    if loser == cx.view.my_id() {
         info!("Node {} has taken {} of this node's slots", claim.owner, slots.len());
-        cx.view.migrating.retain(|&slot, _| !slots.contains(slot));
         cx.effect(Effect::DropSlots(slots));
         cx.commit();
     }
+}
+
+/// Notes that slots have left this shard, so that no older file brings their keys back.
+pub(crate) fn cede(cx: &mut Context, slots: &SlotSet) {
+    cx.view.migrating.retain(|&slot, _| !slots.contains(slot));
+    cx.view.ceded = cx.view.ceded.union(slots);
+    cx.commit();
 }
 
 /// The owners whose claim to any of `slots` is newer than `epoch`.
@@ -157,16 +241,25 @@ pub(crate) fn newer_owners(cx: &Context, claimant: NodeId, header: &Header) -> V
     }
     let contested = header.slots.difference(held).difference(&cx.view.disowned);
     let owners = cx.view.slots.split(&contested).into_iter().filter_map(|(owner, _)| owner);
-    owners.filter(|&owner| cx.view[owner].config_epoch > header.config_epoch).collect()
+    let named = header.mark.and_then(|mark| mark.term).filter(|_| header.sender == claimant);
+    let successor = cx.view.get(claimant).and_then(|claimant| {
+        let shard = cx.view.shard_of(claimant);
+        cx.view
+            .successor_of(claimant.id, shard, named.unwrap_or(claimant.term))
+            .map(|owner| owner.id)
+    });
+    owners
+        .filter(|&owner| {
+            cx.view[owner].config_epoch > header.config_epoch || Some(owner) == successor
+        })
+        .collect()
 }
 
 /// Tells a sender with a stale claim who has its slots now.
 pub(crate) fn correct(cx: &mut Context, link: LinkId, header: &Header) {
     for owner in newer_owners(cx, header.primary.unwrap_or(header.sender), header) {
         if owner != header.sender {
-            let slots = Arc::new(cx.view.slots.of(owner).difference(&cx.view.disowned));
-            let epoch = cx.view[owner].config_epoch;
-            cx.send_on(link, Body::Update(Claim { owner, epoch, slots }));
+            cx.send_on(link, update_on(cx, owner));
         }
     }
 }
@@ -217,12 +310,21 @@ pub(crate) fn follow(cx: &mut Context, primary: NodeId) {
     if cx.view.shard_of(myself) != cx.view[primary].shard {
         cx.pending.shard_changed = true;
         cx.replication.changed_shard();
+        cx.view.migrating.clear();
+        cx.view.importing.clear();
+        cx.view.ceded = SlotSet::new();
     } else if myself.is_primary() {
         cx.replication.stepped_down(cx.now);
     }
     cx.view.set_role(cx.view.my_id(), Role::Replica(Some(primary)));
-    cx.view.migrating.clear();
-    cx.view.importing.clear();
+    cx.commit_and_announce();
+}
+
+/// Has this primary go on in a new term, once a majority has heard of it.
+pub(crate) fn begin_term(cx: &mut Context, term: Term) {
+    learn_term(cx, cx.view.my_id(), term);
+    cx.pending.new_term = true;
+    lease::renew_for_term(cx);
     cx.commit_and_announce();
 }
 
@@ -230,9 +332,15 @@ pub(crate) fn follow(cx: &mut Context, primary: NodeId) {
 pub(crate) fn succeed(cx: &mut Context, primary: NodeId) {
     let (me, epoch) = (cx.view.my_id(), cx.view.myself().config_epoch);
     warn!("Taking over from node {primary} in epoch {epoch}");
+    let latest = cx.view[primary].term.max(cx.position().term);
     cx.view.set_role(me, Role::Primary);
-    let slots = cx.view.slots.of(primary).clone();
-    cx.view.assign(&slots, me);
+    // What the old primary had given away is not ours to claim, though we have not heard by whom.
+    cx.view.assign(&cx.view.claimed_by(primary), me);
+    cx.view.slots.release(&cx.view.slots.of(primary).clone());
+    let owned = cx.view.slots.of(me).clone();
+    cx.view.migrating.retain(|&slot, _| owned.contains(slot));
+    cx.view.importing.retain(|&slot, _| !owned.contains(slot));
+    begin_term(cx, latest.succeeded(epoch));
     // The shard's vote in the epochs so far was its old primary's, who may well have used it.
     cx.view.last_vote_epoch = cx.view.current_epoch;
     cx.commit_and_announce();

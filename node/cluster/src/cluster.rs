@@ -8,15 +8,18 @@ use crate::failover::handover::Handover;
 use crate::failover::manual::{ManualFailover, WritePause};
 use crate::failover::migration::ReplicaMigration;
 use crate::failover::recovery::Recovery;
+use crate::failover::reelection::Reelection;
 use crate::failover::voter::Voter;
 use crate::failure::{self, FailureDetector};
 use crate::gossip::{self, Topic};
 use crate::health::ClusterHealth;
 use crate::heartbeat::{self, Heartbeats};
+use crate::lease::{self, Tenure};
 use crate::member::is_plain;
 use crate::membership::{self, Membership};
+use crate::pulse::Pulse;
 use crate::replication::Replication;
-use crate::wire::{Body, Heartbeat, Message, Publication};
+use crate::wire::{Body, Heartbeat, Mark, Message, Publication};
 use crate::*;
 
 const TICK: Millis = 100;
@@ -33,6 +36,9 @@ pub struct Cluster {
     health: ClusterHealth,
     voter: Voter,
     election: Election,
+    reelection: Reelection,
+    tenure: Tenure,
+    pulse: Pulse,
     manual: ManualFailover,
     pause: WritePause,
     handover: Handover,
@@ -41,6 +47,7 @@ pub struct Cluster {
     /// The primary that the data side was last told to follow.
     upstream: Option<Primary>,
     next_tick: Time,
+    last_tick: Time,
     save_at: Option<Time>,
     received: Traffic,
 }
@@ -54,6 +61,8 @@ impl Cluster {
             View::new(myself)
         });
         view.set_tls(config.tls);
+        view.peers_mut().iter_mut().for_each(|peer| peer.contact.vouching.assume_given(now));
+        let withholding = view.is_voter();
         let cx = Context {
             config: config.clone(),
             replication: Replication::new(!view.myself().is_primary()),
@@ -62,7 +71,8 @@ impl Cluster {
             random,
             now,
             bans: Default::default(),
-            stance: Stance { loading: true, ..Stance::default() },
+            bequests: Vec::new(),
+            stance: Stance { loading: true, withholding, ..Stance::default() },
             pending: Pending { committed: true, ..Pending::default() },
             output: Output::default(),
             sent: Traffic::default(),
@@ -75,25 +85,23 @@ impl Cluster {
             health: ClusterHealth::new(&cx),
             voter: Voter::default(),
             election: Election::default(),
+            reelection: Reelection::default(),
+            tenure: Tenure::new(&cx),
+            pulse: Pulse::default(),
             manual: ManualFailover::default(),
             pause: WritePause::default(),
             handover: Handover::default(),
-            recovery: Recovery::Loading { had_slots: cx.view.is_voter() },
+            recovery: Recovery::Loading,
             migration: ReplicaMigration::default(),
             upstream: None,
             next_tick: now,
+            last_tick: now,
             save_at: None,
             received: Traffic::default(),
             cx,
         };
         cluster.reconfigure(config);
         cluster
-    }
-
-    /// Lets this node vote more than once in an epoch.
-    #[cfg(feature = "sabotage")]
-    pub fn remove_one_vote_rule(&mut self) {
-        self.voter.votes_again = true;
     }
 
     pub fn reconfigure(&mut self, config: Config) {
@@ -114,28 +122,42 @@ impl Cluster {
     }
 
     /// The data files have been read. Report their offset first, if they had one.
-    pub fn loaded(&mut self, has_data: bool, now: Time) {
+    pub fn loaded(&mut self, files: Files, now: Time) {
         self.cx.now = now;
-        self.recovery.loaded(&mut self.cx, has_data);
+        self.recovery.loaded(&mut self.cx, files);
     }
 
     pub fn report(&mut self, status: ReplicationStatus, now: Time) {
-        let had_copy = self.cx.mark().has_copy;
-        self.cx.replication.report(status, self.cx.view.myself().primary(), now);
+        let cx = &mut self.cx;
+        let attachment = |cx: &Context| (cx.replication.attached(), cx.replication.detachments());
+        let (mark, (attached, detachments)) = (cx.mark(), attachment(cx));
+        cx.replication.report(status, cx.view.myself().primary(), now);
         // Voters act on a crash at once only if they know of a replica that can take over.
-        self.cx.pending.announce |= had_copy != self.cx.mark().has_copy;
+        cx.pending.announce |= mark != cx.mark();
+        cx.pending.lease |= (attached, detachments) != attachment(cx);
+        cx.pending.ask_voters |= detachments != status.detachments;
     }
 
-    /// The answer to [`Effect::PauseWrites`]: no write runs any more, and this is the last offset.
-    pub fn paused(&mut self, offset: u64, now: Time) {
+    /// How often the data thread has shown that it runs.
+    pub fn feel_pulse(&mut self, beats: u64) {
+        self.pulse.feel(beats);
+    }
+
+    /// The answer to [`Effect::PauseWrites`]: no write runs any more, and this is where they end.
+    pub fn paused(&mut self, position: Position, now: Time) {
         self.cx.now = now;
-        self.pause.confirm(&mut self.cx, offset);
+        self.pause.confirm(&mut self.cx, position);
     }
 
     /// Prepares to stop. Ends with [`Effect::HandoverEnded`].
     pub fn hand_over(&mut self, timeout: Millis, now: Time) {
         self.cx.now = now;
         self.handover.start(&mut self.cx, timeout);
+    }
+
+    /// The node is not stopping after all.
+    pub fn stay(&mut self) {
+        self.handover.cancel(&mut self.cx);
     }
 
     pub fn execute(
@@ -216,7 +238,14 @@ impl Cluster {
         };
         let known = sender.map(|id| self.cx.view[id].contact.dialect).unwrap_or_default();
         let pong = gossip::compose(&mut self.cx, topic, known.max(message.dialect()));
-        self.cx.send_on(link, Body::Pong(pong));
+        let is_standing = self.election.is_standing() || self.manual.is_running();
+        let is_member = sender.is_some_and(|id| self.cx.view.get(id).is_some());
+        let (doubts, outvoted) = if is_member {
+            lease::vouch(&mut self.cx, &message.header, is_standing)
+        } else {
+            (true, false)
+        };
+        self.cx.send_marked(link, Body::Pong(pong), Mark { doubts, outvoted, ..self.cx.mark() });
         None
     }
 
@@ -232,11 +261,16 @@ impl Cluster {
             cx.changed();
         }
         self.manual.hear(header);
+        let is_idle = header.mark.is_some_and(|mark| mark.loading || mark.stuck);
+        if is_idle && cx.links.get(link).is_some_and(|link| !link.is_outbound()) {
+            lease::released(&mut cx.view[header.sender]);
+        }
         match &message.body {
             Body::Ping(heartbeat) | Body::Pong(heartbeat) | Body::Meet(heartbeat) => {
                 self.hear_heartbeat(link, message, heartbeat);
             }
             Body::Fail(id) => failure::mark_failed(cx, *id),
+            Body::Update(claim) if claim.owner == cx.view.my_id() => bequests::accept(cx, claim),
             Body::Update(claim) => claims::learn_update(cx, claim),
             Body::VoteRequest => self.voter.consider(cx, link, header),
             Body::Vote => {
@@ -244,6 +278,7 @@ impl Cluster {
                 let manual = self.manual.advance(cx);
                 self.election.advance(cx, manual);
                 self.election.count_vote(cx, header);
+                self.reelection.count_vote(header);
             }
             Body::PauseRequest => self.pause.request(cx, header),
             Body::TakeOver if cx.view.myself().primary() == Some(header.sender) => {
@@ -258,7 +293,7 @@ impl Cluster {
         let Some(&link) = cx.links.get(link_id) else { return };
         membership::learn_whereabouts(cx, &link, message);
         membership::learn_extensions(cx, header, &heartbeat.extensions);
-        claims::learn(cx, link_id, header);
+        claims::learn(cx, link_id, header, heartbeat.extensions.shard);
         moves::remind_replica(cx, link_id, header);
         // A new epoch would make a primary that has been replaced, and does not know it, win again.
         if !self.health.is_wary(cx.now) {
@@ -266,10 +301,12 @@ impl Cluster {
         }
         if link.is_outbound() && matches!(message.body, Body::Pong(_)) {
             failure::answered(cx, sender);
+            lease::answered(cx, header);
         } else if cx.view[sender].contact.outbound.is_none() {
             // It is back, and there is no need to wait for the next tick to find that out.
             heartbeat::redial(cx, sender);
         }
+        header.primary.into_iter().for_each(|primary| self.failures.consider_crash(cx, primary));
         let (me, from_voter) = (cx.view.my_id(), cx.view.slots.is_owner(sender));
         for entry in heartbeat.gossip.iter().filter(|entry| entry.id != me && entry.id != sender) {
             failure::hear_of(cx, sender, from_voter, entry);
@@ -290,7 +327,9 @@ impl Cluster {
         self.failures.report(cx);
         let manual = self.manual.advance(cx);
         self.election.advance(cx, manual);
-        self.recovery.advance(cx, &self.pause);
+        self.voter.advance(cx);
+        self.recovery.advance(cx);
+        self.defend_role();
         self.tell_role();
 
         let cx = &mut self.cx;
@@ -299,8 +338,13 @@ impl Cluster {
         let mark = cx.mark();
         cx.view.myself_mut().offset = cx.offset();
         cx.view.myself_mut().contact.mark = Some(mark);
-        if (ticking || cx.pending.changed)
-            && let Some(review) = self.health.review(cx, self.recovery.is_withholding())
+        let was_overdue = self.tenure.is_overdue(cx);
+        if ticking || cx.pending.changed || cx.pending.lease {
+            self.tenure.review(cx, self.pause.end());
+        }
+        let is_overdue = self.tenure.is_overdue(cx);
+        if (ticking || cx.pending.changed || is_overdue != was_overdue)
+            && let Some(review) = self.health.review(cx, is_overdue)
         {
             self.next_tick = self.next_tick.min(review);
             cx.reached(review);
@@ -311,6 +355,8 @@ impl Cluster {
     fn tick(&mut self) {
         let cx = &mut self.cx;
         self.next_tick = cx.now + TICK;
+        self.pulse
+            .tick(cx, cx.now.since(std::mem::replace(&mut self.last_tick, cx.now)).min(2 * TICK));
         self.failures.allow_for_own_stall(cx);
         self.membership.tick(cx);
         self.heartbeats.tick(cx);
@@ -321,9 +367,29 @@ impl Cluster {
         }
         self.migration.tick(cx);
         moves::remind_successors(cx);
+        bequests::offer(cx);
     }
 
-    /// Tells the data side whom to replicate, if that has changed.
+    /// What a primary does to keep its term the latest, and its epoch with it.
+    fn defend_role(&mut self) {
+        let cx = &mut self.cx;
+        let myself = cx.view.myself();
+        let leads = myself.is_primary() && !cx.stance.withholding && !cx.stance.loading;
+        if leads && myself.term == Term::NONE {
+            claims::begin_term(
+                cx,
+                Term::first(myself.config_epoch).max(cx.position().term.restarted()),
+            );
+        }
+        let may_stand = leads && cx.view.is_voter() && !cx.stance.stuck && !self.pause.is_on();
+        self.reelection.advance(cx, may_stand && self.tenure.is_outvoted(cx));
+        if cx.pending.outbid && may_stand && self.tenure.is_held(cx.now) {
+            claims::take_epoch(cx, cx.view.highest_epoch().plus(1));
+            cx.pending.announce = true;
+        }
+    }
+
+    /// Tells the data side whom to replicate, or in which term to lead, if that has changed.
     fn tell_role(&mut self) {
         let cx = &mut self.cx;
         let upstream = cx.view.my_primary().map(|primary| Primary {
@@ -332,13 +398,14 @@ impl Cluster {
             port: cx.view.port(primary, cx.config.tls_replication),
         });
         let shard_changed = std::mem::take(&mut cx.pending.shard_changed);
-        if std::mem::replace(&mut self.upstream, upstream) == upstream && !shard_changed {
-            return;
-        }
+        let is_news = std::mem::replace(&mut self.upstream, upstream) != upstream || shard_changed;
         match upstream {
-            Some(primary) => cx.effect(Effect::Follow { primary, shard_changed }),
+            Some(primary) if is_news => cx.effect(Effect::Follow { primary, shard_changed }),
             // First, because only a primary may drop keys on its own.
-            None => cx.output.effects.insert(0, Effect::BecomePrimary),
+            None if cx.pending.new_term => {
+                cx.output.effects.insert(0, Effect::Lead(cx.view.myself().term))
+            }
+            _ => {}
         }
     }
 
@@ -370,7 +437,7 @@ impl Cluster {
     }
 
     pub fn routing(&self) -> Routing {
-        Routing::new(&self.cx, self.upstream, self.recovery.is_withholding())
+        Routing::new(&self.cx, self.upstream)
     }
 
     pub fn view(&self) -> &View {
@@ -386,7 +453,14 @@ impl Cluster {
     }
 
     pub fn may_feed_replicas(&self) -> bool {
-        !self.recovery.is_withholding()
+        !self.cx.stance.withholding
+    }
+
+    /// The member without which this shard does not serve, because it may have the latest copy.
+    pub fn awaited(&self) -> Option<NodeId> {
+        let silent = || self.cx.view.mates().find(|mate| !mate.is_up()).map(|mate| mate.id);
+        let is_unsure = !self.cx.stance.withholding && self.tenure.is_overdue(&self.cx);
+        self.recovery.awaited().or(self.election.awaited()).or_else(|| is_unsure.then(silent)?)
     }
 
     pub fn links(&self) -> impl Iterator<Item = (LinkId, &Link)> {

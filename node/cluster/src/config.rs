@@ -24,6 +24,31 @@ pub struct Config {
     pub replica_no_failover: bool,
     pub replica_validity_factor: u64,
     pub replica_ping_period: Millis,
+    /// Whether a primary that looks crashed is replaced without the node timeout.
+    pub fast_failover: bool,
+    pub disabled: Option<Guard>,
+}
+
+/// A rule that the simulator can take out, to show that it would notice the absence.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Guard {
+    OneVote,
+    Patience,
+    Term,
+    Fence,
+    Promise,
+    Pulse,
+}
+
+impl Guard {
+    pub const NAMED: [(&str, Guard); 6] = [
+        ("one vote in an epoch", Guard::OneVote),
+        ("unknown is not empty", Guard::Patience),
+        ("nobody goes back a term", Guard::Term),
+        ("the fence", Guard::Fence),
+        ("a vote is a promise", Guard::Promise),
+        ("a heartbeat means service", Guard::Pulse),
+    ];
 }
 
 impl Config {
@@ -46,6 +71,8 @@ impl Config {
             replica_no_failover: false,
             replica_validity_factor: 10,
             replica_ping_period: 10_000,
+            fast_failover: true,
+            disabled: None,
         }
     }
 }

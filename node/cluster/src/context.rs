@@ -2,11 +2,12 @@
 
 use std::collections::BTreeMap;
 
+use crate::bequests::Bequest;
 use crate::replication::Replication;
 use crate::wire::{Body, Header, Mark, Message, NodeFlags};
 use crate::{
-    Action, Config, Direction, Effect, Health, Link, LinkId, Member, NodeId, Output, Random, Time,
-    Traffic, View, links::Links,
+    Action, Config, Direction, Effect, Guard, Health, Link, LinkId, Member, NodeId, Output,
+    Position, Random, Term, Time, Traffic, View, links::Links,
 };
 
 pub(crate) struct Context {
@@ -18,6 +19,7 @@ pub(crate) struct Context {
     pub now: Time,
     /// Forgotten ids, and until when gossip may not bring each back.
     pub bans: BTreeMap<NodeId, Time>,
+    pub bequests: Vec<Bequest>,
     pub stance: Stance,
     pub pending: Pending,
     pub output: Output,
@@ -32,8 +34,16 @@ pub(crate) struct Stance {
     pub cluster_ok: bool,
     pub loading: bool,
     pub leaving: bool,
-    /// The replica for which writes are paused, and the offset at which they stopped.
-    pub paused_for: Option<(NodeId, u64)>,
+    /// The data thread has stood still for the node timeout.
+    pub stuck: bool,
+    /// This primary has restarted, and must neither serve its slots nor feed replicas.
+    pub withholding: bool,
+    /// Meanwhile, the only replica that may take over.
+    pub heir: Option<NodeId>,
+    /// A replica is not attached to this primary, and could be elected quickly.
+    pub lacks_a_replica: bool,
+    /// The replica for which writes are paused, and where they stopped.
+    pub paused_for: Option<(NodeId, Position)>,
 }
 
 /// Consequences that are gathered over a batch of events and drawn once.
@@ -47,6 +57,14 @@ pub(crate) struct Pending {
     pub announce: bool,
     /// The next `Follow` effect is for another shard's data.
     pub shard_changed: bool,
+    /// The data side must be told of this primary's term.
+    pub new_term: bool,
+    /// A predecessor has an epoch that is no lower than this primary's.
+    pub outbid: bool,
+    /// The lease may have changed.
+    pub lease: bool,
+    /// It cannot wait for the next pings.
+    pub ask_voters: bool,
 }
 
 impl Context {
@@ -76,14 +94,24 @@ impl Context {
         self.now >= time
     }
 
-    /// The offset that peers are told. A replica without a whole copy must rank last.
-    pub fn offset(&self) -> u64 {
+    pub fn keeps(&self, guard: Guard) -> bool {
+        self.config.disabled != Some(guard)
+    }
+
+    /// The position that peers are told. A replica without a whole copy must rank last.
+    pub fn position(&self) -> Position {
         let counts = self.view.myself().is_primary() || self.replication.has_copy();
-        if counts { self.replication.offset() } else { 0 }
+        if counts { self.replication.position() } else { Position::default() }
+    }
+
+    pub fn offset(&self) -> u64 {
+        self.position().offset
     }
 
     pub fn mark(&self) -> Mark {
-        let replica = !self.view.myself().is_primary() && !self.stance.loading;
+        let myself = self.view.myself();
+        let replica = !myself.is_primary() && !self.stance.loading;
+        let is_current = self.replication.is_current(myself.primary()) || !self.keeps(Guard::Term);
         Mark {
             identity: self.config.identity,
             has_copy: replica && self.replication.has_copy(),
@@ -91,6 +119,12 @@ impl Context {
             loading: self.stance.loading,
             leaving: self.stance.leaving,
             reads_compact: true,
+            term: Some(if myself.is_primary() { myself.term } else { self.position().term }),
+            is_current: replica && is_current,
+            has_unplaced_keys: replica && self.replication.has_unplaced_keys(),
+            stuck: self.stance.stuck,
+            doubts: false,
+            outvoted: false,
         }
     }
 
@@ -104,7 +138,7 @@ impl Context {
             primary: myself.primary(),
             current_epoch: self.view.current_epoch,
             config_epoch: leader.config_epoch,
-            slots: self.view.slots.of(leader.id).clone(),
+            slots: self.view.claimed_by(leader.id),
             offset: self.offset(),
             cluster_down: !self.stance.cluster_ok,
             paused: false,
@@ -115,14 +149,24 @@ impl Context {
     }
 
     pub fn send_on(&mut self, link: LinkId, body: Body) {
+        self.send_marked(link, body, self.mark());
+    }
+
+    pub fn send_marked(&mut self, link: LinkId, mut body: Body, mark: Mark) {
         let Some(recipient) = self.links.get(link).map(|link| link.member) else { return };
-        let mut header = self.header();
+        let mut header = Header { mark: Some(mark), ..self.header() };
+        if let Body::Update(claim) = &mut body
+            && !recipient.is_some_and(|id| self.view[id].knows_terms())
+        {
+            (claim.term, claim.shard) = (Term::NONE, None);
+        }
         // Only the chosen replica is told, so that a second one cannot join the same failover.
-        if let Some((replica, offset)) = self.stance.paused_for
+        if let Some((replica, position)) = self.stance.paused_for
             && recipient == Some(replica)
         {
             header.paused = true;
-            header.offset = offset;
+            header.offset = position.offset;
+            header.mark = Some(Mark { term: Some(position.term), ..mark });
         }
         self.send_message(link, Message { header, body });
     }
@@ -180,7 +224,10 @@ impl Context {
     pub fn detach(&mut self, id: LinkId) -> Option<Link> {
         let link = self.links.remove(id)?;
         if let Some(member) = link.member.and_then(|member| self.view.get_mut(member)) {
-            member.contact.outbound.take_if(|link| *link == id);
+            if member.contact.outbound.take_if(|link| *link == id).is_some() {
+                member.contact.vouching.link_closed();
+                self.pending.lease = true;
+            }
             member.contact.inbound.take_if(|link| *link == id);
         }
         Some(link)

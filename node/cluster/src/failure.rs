@@ -48,16 +48,27 @@ impl FailureDetector {
     }
 
     /// A member that we were talking to, whose links have closed and whose port refuses
-    /// connections, has no process. There is nothing to wait for.
+    /// connections, most likely has no process.
     pub fn refused(&mut self, cx: &mut Context, id: NodeId) {
         let contact = &mut cx.view[id].contact;
         if contact.heard == Time::ZERO || contact.inbound.is_some() {
             return;
         }
         contact.gone = true;
-        // Failing a primary that nobody can replace would only take the other shards down sooner,
-        // and it may be back within the node timeout.
-        if cx.view[id].is_up() && (!cx.view.slots.is_owner(id) || has_successor(cx, id)) {
+        contact.vouching.seems_crashed = cx.config.fast_failover;
+        self.consider_crash(cx, id);
+    }
+
+    /// Failing a primary that nobody can replace would only take the other shards down sooner, and
+    /// it may be back within the node timeout. One that still feeds its replicas has not crashed.
+    pub fn consider_crash(&mut self, cx: &mut Context, id: NodeId) {
+        let is_cut_off = |replica: &Member| {
+            !replica.contact.mark.is_some_and(|mark| mark.linked && mark.term.is_some())
+        };
+        let has_heir =
+            || cx.view.replicas_of(id).any(|it| cx.view.could_succeed(it) && is_cut_off(it));
+        let seems_crashed = cx.view.get(id).is_some_and(|it| it.is_up() && it.contact.gone);
+        if seems_crashed && (!cx.view.slots.is_owner(id) || cx.config.fast_failover && has_heir()) {
             self.suspect(cx, id, "its links closed and its port refuses connections");
         }
     }
@@ -148,8 +159,10 @@ pub(crate) fn answered(cx: &mut Context, id: NodeId) {
     contact.pong_received = now;
     contact.dials = 0;
     contact.gone = false;
+    let is_stuck = contact.mark.is_some_and(|mark| mark.stuck);
     let cleared = match cx.view[id].health {
         Health::Up => false,
+        Health::Failed { .. } if is_stuck => false,
         Health::Suspected => true,
         // A primary stays failed for a while, so that an election under way can finish.
         Health::Failed { since } => {
@@ -168,5 +181,5 @@ pub(crate) fn answered(cx: &mut Context, id: NodeId) {
 }
 
 fn has_successor(cx: &Context, primary: NodeId) -> bool {
-    cx.view.replicas_of(primary).any(Member::could_stand)
+    cx.view.replicas_of(primary).any(|replica| cx.view.could_succeed(replica))
 }

@@ -30,6 +30,8 @@ enum Outage {
     Wary,
     #[error("this primary does not have its data")]
     NoData,
+    #[error("too few members vouch that this primary has not been replaced")]
+    NoLease,
 }
 
 impl ClusterHealth {
@@ -47,14 +49,14 @@ impl ClusterHealth {
     }
 
     /// Decides the state, and returns when it may change with no event to cause it.
-    pub fn review(&mut self, cx: &mut Context, withholding: bool) -> Option<Time> {
+    pub fn review(&mut self, cx: &mut Context, lacks_lease: bool) -> Option<Time> {
         if cx.view.is_voter() {
             self.voter_since.get_or_insert(cx.now);
         } else {
             *self = ClusterHealth { voter_since: None, wary_until: Time::ZERO, restarted: false };
         }
-        let lease = self.lease(cx);
-        let verdict = self.check(cx, lease, withholding);
+        let in_touch = self.in_touch_until(cx);
+        let verdict = self.check(cx, in_touch, lacks_lease);
         if cx.stance.cluster_ok != verdict.is_ok() {
             cx.stance.cluster_ok = verdict.is_ok();
             cx.output.routing_changed = true;
@@ -63,12 +65,11 @@ impl ClusterHealth {
                 Err(outage) => warn!("Cluster state changed: fail, because {outage}"),
             }
         }
-        lease.into_iter().chain([self.wary_until]).filter(|&time| time > cx.now).min()
+        in_touch.into_iter().chain([self.wary_until]).filter(|&time| time > cx.now).min()
     }
 
-    /// Until when a primary may assume that no majority has given up on it: a node timeout after
-    /// it last heard from one. The others count from a later moment, their first unanswered ping.
-    fn lease(&self, cx: &Context) -> Option<Time> {
+    /// A node timeout after this primary last heard from a majority.
+    fn in_touch_until(&self, cx: &Context) -> Option<Time> {
         let since = self.voter_since?;
         let others = cx.view.slots.owners().filter(|&id| id != cx.view.my_id());
         let mut heard: Vec<_> = others.map(|id| cx.view[id].contact.heard.max(since)).collect();
@@ -80,11 +81,11 @@ impl ClusterHealth {
     fn check(
         &mut self,
         cx: &Context,
-        lease: Option<Time>,
-        withholding: bool,
+        in_touch: Option<Time>,
+        lacks_lease: bool,
     ) -> Result<(), Outage> {
         let slots = &cx.view.slots;
-        if lease.is_some_and(|lease| cx.now >= lease) {
+        if in_touch.is_some_and(|until| cx.now >= until) {
             if !self.restarted {
                 self.wary_until = cx.now + cx.config.node_timeout.clamp(500, 5000);
             }
@@ -103,8 +104,11 @@ impl ClusterHealth {
         if !cx.view.is_voter() && reachable() < slots.quorum() {
             return Err(Outage::Minority);
         }
-        if withholding {
+        if cx.stance.withholding {
             return Err(Outage::NoData);
+        }
+        if lacks_lease {
+            return Err(Outage::NoLease);
         }
         if self.is_wary(cx.now) { Err(Outage::Wary) } else { Ok(()) }
     }

@@ -3,7 +3,7 @@
 use crate::context::Context;
 use crate::gossip::{self, Topic};
 use crate::wire::Body;
-use crate::{Direction, LinkId, Member, Millis, NodeId, Time};
+use crate::{Direction, LinkId, Member, Millis, NodeId, Time, lease};
 
 /// Dials that follow a lost link without a pause. A dying process may still accept the first.
 const PROMPT_DIALS: u32 = 3;
@@ -49,7 +49,9 @@ fn is_due(cx: &Context, peer: &Member, watch_interval: Millis) -> bool {
     let watched = || cx.view.is_voter() && cx.view.slots.is_owner(peer.id);
     peer.contact.ping_sent.is_none()
         && (cx.now.since(peer.contact.pong_received) > cx.config.node_timeout / 2
-            || cx.now.since(peer.contact.heard) >= watch_interval && watched())
+            || (cx.now.since(peer.contact.heard) >= watch_interval
+                || lease::is_due(cx, peer, watch_interval))
+                && watched())
 }
 
 /// A link may be dead while its peer is not. Traffic on the peer's own link proves nothing here.
@@ -100,6 +102,7 @@ pub(crate) fn ping(cx: &mut Context, id: NodeId) {
     let meeting = member.handshake.is_some();
     let whole_roster = std::mem::take(&mut member.contact.owed_roster) || meeting;
     let dialect = member.contact.dialect;
+    lease::pinged(cx, id);
     let topic = if whole_roster { Topic::Everyone } else { Topic::Sample };
     let heartbeat = gossip::compose(cx, topic, dialect);
     cx.send_on(link, if meeting { Body::Meet(heartbeat) } else { Body::Ping(heartbeat) });

@@ -3,8 +3,9 @@
 use std::fmt;
 use std::net::IpAddr;
 
+use crate::lease::Vouching;
 use crate::wire::{Dialect, Mark};
-use crate::{EndpointType, Epoch, LinkId, NodeId, ShardId, Time};
+use crate::{EndpointType, Epoch, LinkId, NodeId, Position, ShardId, Term, Time};
 
 /// An IP address as text, or whatever short name a node announces in its place. May be empty.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -112,6 +113,8 @@ pub struct Member {
     /// Counts for primaries only: see [`View::shard_of`](crate::View::shard_of).
     pub(crate) shard: ShardId,
     pub config_epoch: Epoch,
+    /// As a primary, the latest term that it is known to have led.
+    pub term: Term,
     pub health: Health,
     pub no_failover: bool,
     pub offset: u64,
@@ -145,6 +148,7 @@ pub(crate) struct Contact {
     pub dialect: Dialect,
     /// As of its last packet, so it goes when a stock server takes the member's place.
     pub mark: Option<Mark>,
+    pub vouching: Vouching,
 }
 
 impl Member {
@@ -158,6 +162,7 @@ impl Member {
             // Redis 7.0 names no shards. This stand-in is the same in every view.
             shard: ShardId(id),
             config_epoch: Epoch(0),
+            term: Term::NONE,
             health: Health::Up,
             no_failover: false,
             offset: 0,
@@ -189,6 +194,16 @@ impl Member {
         self.contact.mark.is_some()
     }
 
+    /// Whether it is a Slotwise node that names its term, and knows the open slots of its primary.
+    pub fn knows_terms(&self) -> bool {
+        self.position().is_some()
+    }
+
+    /// As a replica, where its copy ends, if it says so.
+    pub(crate) fn position(&self) -> Option<Position> {
+        Some(Position { term: self.contact.mark?.term?, offset: self.offset })
+    }
+
     /// Whether, as a replica, it holds a whole copy of its shard's data.
     pub fn has_copy(&self) -> bool {
         self.contact.mark.map_or(self.offset > 0, |mark| mark.has_copy)
@@ -197,7 +212,12 @@ impl Member {
     /// Whether, as a replica, it can be expected to stand if its primary fails.
     pub(crate) fn could_stand(&self) -> bool {
         // A stock server does not say when its first sync ends, so it has the benefit of the doubt.
-        let willing = self.contact.mark.is_none_or(|mark| mark.has_copy && !mark.leaving);
+        let willing = self.contact.mark.is_none_or(|mark| {
+            mark.has_copy
+                && !mark.leaving
+                && !mark.stuck
+                && (mark.is_current || mark.term.is_none())
+        });
         self.is_up() && !self.no_failover && willing
     }
 

@@ -10,7 +10,7 @@ use tracing::info;
 
 use crate::context::Context;
 use crate::wire::{Body, Claim, Header};
-use crate::{AdminError, LinkId, Member, NodeId, claims};
+use crate::{AdminError, LinkId, NodeId, Term, claims, lease};
 
 /// Takes slots from a source that holds their writes, or from this node's failed predecessor.
 pub(crate) fn take(cx: &mut Context, from: NodeId, slots: &SlotSet) -> Result<(), AdminError> {
@@ -48,11 +48,8 @@ pub(crate) fn set_ceded(cx: &mut Context, slots: SlotSet) {
 fn outbid(cx: &mut Context, margin: u64) {
     claims::take_epoch(cx, cx.view.highest_epoch().plus(margin));
     cx.pending.announce = true;
-}
-
-fn claim_of(cx: &Context, owner: &Member) -> Body {
-    let slots = cx.view.slots.of(owner.id).difference(&cx.view.disowned).into();
-    Body::Update(Claim { owner: owner.id, epoch: owner.config_epoch, slots })
+    // A write to the slots must not depend on a claim that nobody has heard.
+    lease::renew(cx);
 }
 
 /// Tells a replica of the slots that its primary took just before it fell silent.
@@ -62,7 +59,7 @@ pub(crate) fn remind_replica(cx: &mut Context, link: LinkId, header: &Header) {
         && primary.config_epoch > header.config_epoch
         && cx.view.slots.is_owner(primary.id)
     {
-        cx.send_on(link, claim_of(cx, primary));
+        cx.send_on(link, claims::update_on(cx, primary.id));
     }
 }
 
@@ -77,7 +74,14 @@ pub(crate) fn remind_successors(cx: &mut Context) {
     }
     let successors = cx.view.peers().iter().filter(|peer| peer.is_primary() && peer.is_up());
     let reminders: Vec<_> = successors
-        .filter_map(|successor| Some((successor.id, claim_of(cx, failed.get(&successor.shard)?))))
+        .filter_map(|successor| {
+            // Without its term, the word about a predecessor is not taken for a late claim.
+            let owner = failed.get(&successor.shard)?;
+            let (epoch, slots) = (owner.config_epoch, cx.view.claimed_by(owner.id));
+            let is_successor = cx.view.slots.is_owner(successor.id) || owner.term == Term::NONE;
+            let claim = Claim { owner: owner.id, epoch, term: Term::NONE, shard: None, slots };
+            is_successor.then_some((successor.id, Body::Update(claim)))
+        })
         .collect();
     for (successor, reminder) in reminders {
         cx.send_to(successor, reminder);

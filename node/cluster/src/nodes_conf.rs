@@ -1,11 +1,11 @@
 //! The view as text: `nodes.conf`, and CLUSTER NODES, which has the same lines.
 
-use std::fmt::Write;
+use std::fmt::{Display, Write};
 
 use slotwise_slot::{Slot, SlotSet};
 
 use crate::member::is_plain;
-use crate::{Address, Epoch, Health, Host, Member, NodeId, Role, ShardId, View};
+use crate::{Address, Epoch, Health, Host, Member, NodeId, Role, ShardId, Term, View};
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum ParseError {
@@ -25,6 +25,7 @@ pub fn write(view: &View) -> String {
         }
         let _ = write!(extra, ",shard-id={}", view.shard_of(member));
         line(&mut text, view, member, false, &extra, member.contact.outbound.is_some());
+        write_slots(&mut text, view, member, &view.claimed_by(member.id), true);
         text.push('\n');
     }
     let (current, last_vote) = (view.current_epoch, view.last_vote_epoch);
@@ -33,8 +34,22 @@ pub fn write(view: &View) -> String {
         // Stock servers skip a variable that they do not know, if its value is one word.
         let _ = write!(text, " cededSlots {}", view.ceded.to_string().replace(' ', ","));
     }
+    let led = view.members().iter().filter(|member| member.term != Term::NONE);
+    write_pairs(&mut text, "terms", led.map(|member| (member.id, member.term)));
+    write_pairs(&mut text, "promises", view.promises.iter());
     text.push('\n');
     text
+}
+
+fn write_pairs(
+    text: &mut String,
+    name: &str,
+    pairs: impl Iterator<Item = (impl Display, impl Display)>,
+) {
+    let pairs: Vec<_> = pairs.map(|(key, value)| format!("{key}={value}")).collect();
+    if !pairs.is_empty() {
+        let _ = write!(text, " {name} {}", pairs.join(","));
+    }
 }
 
 pub(crate) fn describe(view: &View, member: &Member, tls: bool, connected: bool) -> String {
@@ -42,6 +57,8 @@ pub(crate) fn describe(view: &View, member: &Member, tls: bool, connected: bool)
         if member.hostname.is_empty() { "".into() } else { format!(",{}", member.hostname) };
     let mut text = String::new();
     line(&mut text, view, member, tls, &extra, connected);
+    // Tools would take a replica's open slots for a move of its own.
+    write_slots(&mut text, view, member, view.slots.of(member.id), member.is_primary());
     text
 }
 
@@ -71,10 +88,13 @@ fn line(text: &mut String, view: &View, member: &Member, tls: bool, extra: &str,
         leader.config_epoch,
         if myself || connected { "connected" } else { "disconnected" },
     );
-    if view.slots.is_owner(member.id) {
-        let _ = write!(text, " {}", view.slots.of(member.id));
+}
+
+fn write_slots(text: &mut String, view: &View, member: &Member, slots: &SlotSet, with_open: bool) {
+    if !slots.is_empty() {
+        let _ = write!(text, " {slots}");
     }
-    if myself {
+    if with_open && member.id == view.my_id() {
         let migrating = view.migrating.iter().map(|(slot, id)| (slot, "->-", id));
         let importing = view.importing.iter().map(|(slot, id)| (slot, "-<-", id));
         let mut open: Vec<_> = migrating.chain(importing).collect();
@@ -88,7 +108,7 @@ fn line(text: &mut String, view: &View, member: &Member, tls: bool, extra: &str,
 /// Reads a `nodes.conf` of ours, or of any Redis or Valkey since Redis 3.
 pub fn parse(text: &str) -> Result<View, ParseError> {
     let mut entries = Vec::new();
-    let mut vars = (Epoch(0), Epoch(0), SlotSet::new());
+    let mut vars = Vars::default();
     for (line, text) in (1..).zip(text.lines()) {
         let at_line = |fault| ParseError::Line { line, fault };
         match text.split_ascii_whitespace().collect::<Vec<_>>().as_slice() {
@@ -110,14 +130,39 @@ pub fn parse(text: &str) -> Result<View, ParseError> {
     for (line, entry) in &entries {
         entry.link_up(&mut view).map_err(|fault| ParseError::Line { line: *line, fault })?;
     }
-    (view.current_epoch, view.last_vote_epoch, view.ceded) = vars;
+    (view.current_epoch, view.last_vote_epoch) = vars.epochs;
+    view.ceded = vars.ceded;
+    view.promises = vars.promises.into_iter().map(|(id, epoch)| (ShardId(id), epoch)).collect();
+    for (id, term) in vars.terms {
+        view.get_mut(id).into_iter().for_each(|member| member.term = term);
+    }
     view.current_epoch = view.highest_epoch();
     Ok(view)
 }
 
 type Fault = &'static str;
 
-fn parse_vars(pairs: &[&str]) -> Result<(Epoch, Epoch, SlotSet), Fault> {
+#[derive(Default)]
+struct Vars {
+    /// The current one, and that of the last vote.
+    epochs: (Epoch, Epoch),
+    ceded: SlotSet,
+    terms: Vec<(NodeId, Term)>,
+    promises: Vec<(NodeId, Epoch)>,
+}
+
+fn parse_pairs<T>(
+    vars: &[[&str; 2]],
+    name: &str,
+    parse: fn(&str) -> Option<T>,
+) -> Option<Vec<(NodeId, T)>> {
+    let pairs =
+        vars.iter().filter(|[given, _]| *given == name).flat_map(|[_, list]| list.split(','));
+    let pair = |(id, value): (&str, &str)| Some((NodeId::parse(id)?, parse(value)?));
+    pairs.map(|text| pair(text.split_once('=')?)).collect()
+}
+
+fn parse_vars(pairs: &[&str]) -> Result<Vars, Fault> {
     let (pairs, []) = pairs.as_chunks() else { return Err("a variable without a value") };
     let find = |wanted| match pairs.iter().find(|[name, _]| *name == wanted) {
         Some([_, value]) => value.parse().map(Epoch).map_err(|_| "an invalid epoch"),
@@ -127,7 +172,13 @@ fn parse_vars(pairs: &[&str]) -> Result<(Epoch, Epoch, SlotSet), Fault> {
         Some([_, value]) => SlotSet::parse(&value.replace(',', " ")).ok_or("an invalid slot")?,
         None => SlotSet::new(),
     };
-    Ok((find("currentEpoch")?, find("lastVoteEpoch")?, ceded))
+    Ok(Vars {
+        epochs: (find("currentEpoch")?, find("lastVoteEpoch")?),
+        ceded,
+        terms: parse_pairs(pairs, "terms", Term::parse).ok_or("an invalid term")?,
+        promises: parse_pairs(pairs, "promises", |epoch| epoch.parse().ok().map(Epoch))
+            .ok_or("an invalid promise")?,
+    })
 }
 
 /// One member's line.
@@ -200,7 +251,7 @@ impl Entry {
                 None => view[id].role = Role::Replica(None),
             },
         }
-        if self.myself && self.member.is_primary() {
+        if self.myself {
             let known = |&&(_, id): &&(Slot, NodeId)| view.get(id).is_some();
             let migrating = self.migrating.iter().filter(known).copied().collect();
             let importing = self.importing.iter().filter(known).copied().collect();
@@ -290,6 +341,21 @@ mod tests {
         assert_eq!(write(&view), text);
         let error = parse(&text.replace(",400", ",x")).unwrap_err();
         assert_eq!(error.to_string(), "line 4 has an invalid slot");
+    }
+
+    #[test]
+    fn terms_and_promises_are_variables_too() {
+        let [a, b] = ["a", "b"].map(|letter| letter.repeat(40));
+        let text =
+            sample().replace("Epoch 8", &format!("Epoch 8 terms {a}=3.2,{b}=4.0 promises {b}=8"));
+        let view = parse(&text).unwrap();
+        assert_eq!(view.myself().term.to_string(), "3.2");
+        assert!(view.has_outvoted(&view.peers()[0]) && !view.has_outvoted(view.myself()));
+        assert_eq!(write(&view), text);
+        assert_eq!(
+            parse(&text.replace("=4.0", "=4")).unwrap_err().to_string(),
+            "line 4 has an invalid term"
+        );
     }
 
     #[test]

@@ -3,7 +3,7 @@
 use slotwise_slot::SlotSet;
 
 use crate::wire::{Kind, Message};
-use crate::{Host, LinkId, Millis, NodeId};
+use crate::{Host, Lease, LinkId, Millis, NodeId, Term};
 
 #[derive(Debug, Default)]
 #[must_use]
@@ -16,6 +16,8 @@ pub struct Output {
     pub effects: Vec<Effect>,
     /// Whether [`Cluster::routing`](crate::Cluster::routing) may differ from the last one.
     pub routing_changed: bool,
+    /// A new lease, which holds from after the effects.
+    pub lease: Option<Lease>,
 }
 
 /// Work for the network.
@@ -42,7 +44,8 @@ pub enum Effect {
         primary: Primary,
         shard_changed: bool,
     },
-    BecomePrimary,
+    /// Go on as a primary, in a new term.
+    Lead(Term),
     DropSlots(SlotSet),
     /// Hold writes for this long, and answer with [`Cluster::paused`](crate::Cluster::paused).
     PauseWrites(Millis),

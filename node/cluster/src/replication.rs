@@ -1,11 +1,12 @@
 //! What the protocol knows of this node's data.
 
-use crate::{NodeId, Time};
+use crate::{NodeId, Position, Term, Time};
 
 /// The data side's report.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct ReplicationStatus {
-    /// How much of the shard's replication stream this node has produced or applied.
+    /// How much of the shard's replication stream this node has produced or applied, in which term.
+    pub term: Term,
     pub offset: u64,
     /// The primary in the last `Follow` effect that the data side has carried out. It tells a
     /// report about the new shard from one that was already on its way.
@@ -14,6 +15,24 @@ pub struct ReplicationStatus {
     pub complete: bool,
     /// The stream from the primary is flowing.
     pub link_up: bool,
+    /// It has caught up with that primary since this process started, and needs no full sync.
+    pub is_current: bool,
+    /// It has keys that may be the shard's, from files that do not say where they end.
+    pub has_unplaced_keys: bool,
+    /// As a primary: how many replicas follow its stream, and how often one has stopped doing so.
+    pub attached: usize,
+    pub detachments: u64,
+}
+
+/// What a node has found in its files.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Files {
+    /// Nothing of its shard's.
+    Empty,
+    /// They may lack writes that a replica has.
+    Partial,
+    /// They have every write that was acknowledged in the term in which they end.
+    Whole,
 }
 
 #[derive(Debug, Default)]
@@ -56,8 +75,24 @@ impl Replication {
         self.status.link_up && self.has_copy()
     }
 
-    pub fn offset(&self) -> u64 {
-        self.status.offset
+    pub fn is_current(&self, primary: Option<NodeId>) -> bool {
+        self.status.is_current && self.status.following == primary && self.has_copy()
+    }
+
+    pub fn has_unplaced_keys(&self) -> bool {
+        self.status.has_unplaced_keys && !self.foreign
+    }
+
+    pub fn position(&self) -> Position {
+        Position { term: self.status.term, offset: self.status.offset }
+    }
+
+    pub fn attached(&self) -> usize {
+        self.status.attached
+    }
+
+    pub fn detachments(&self) -> u64 {
+        self.status.detachments
     }
 
     pub fn current_at(&self, now: Time) -> Option<Time> {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use slotwise_slot::{Slot, SlotSet};
 
 use crate::context::Context;
-use crate::{NodeId, Primary, SlotMap};
+use crate::{NodeId, Primary, ShardId, SlotMap};
 
 /// An unchanging snapshot of all that the data side needs to know about the cluster.
 #[derive(Debug)]
@@ -14,6 +14,7 @@ pub struct Routing {
     /// The slots that need no further thought.
     served: SlotSet,
     myself: NodeId,
+    shard: ShardId,
     is_primary: bool,
     primary: Option<Primary>,
     is_ok: bool,
@@ -70,18 +71,26 @@ pub enum Redirect {
 }
 
 impl Routing {
-    pub(crate) fn new(cx: &Context, primary: Option<Primary>, withholding: bool) -> Routing {
-        let view = &cx.view;
-        let open: SlotSet = view.migrating.keys().chain(view.importing.keys()).copied().collect();
+    pub(crate) fn new(cx: &Context, primary: Option<Primary>) -> Routing {
+        let (view, withholding) = (&cx.view, cx.stance.withholding);
+        // A replica only keeps its primary's open slots for the day that it takes over.
+        let none = BTreeMap::new();
+        let (migrating, importing) = if view.myself().is_primary() {
+            (&view.migrating, &view.importing)
+        } else {
+            (&none, &none)
+        };
+        let open: SlotSet = migrating.keys().chain(importing.keys()).copied().collect();
         let stable = view.slots.of(view.my_id()).difference(&open);
         let endpoint = |id| {
             let name = view[id].endpoint(cx.config.endpoint_type);
             (id, [false, true].map(|tls| format!("{name}:{}", view.port(&view[id], tls)).into()))
         };
-        let targets = view.slots.owners().chain(view.migrating.values().copied());
+        let targets = view.slots.owners().chain(migrating.values().copied());
         Routing {
             served: if cx.stance.cluster_ok { stable } else { SlotSet::new() },
             myself: view.my_id(),
+            shard: view.shard_of(view.myself()),
             is_primary: view.myself().is_primary(),
             primary,
             is_ok: cx.stance.cluster_ok,
@@ -90,8 +99,8 @@ impl Routing {
             shard_pubsub_when_down: cx.config.allow_shard_pubsub_when_down,
             slots: view.slots.clone(),
             endpoints: targets.map(endpoint).collect(),
-            migrating: view.migrating.clone(),
-            importing: view.importing.keys().copied().collect(),
+            migrating: migrating.clone(),
+            importing: importing.keys().copied().collect(),
         }
     }
 
@@ -156,6 +165,10 @@ impl Routing {
 
     pub fn my_id(&self) -> NodeId {
         self.myself
+    }
+
+    pub fn shard(&self) -> ShardId {
+        self.shard
     }
 
     pub fn is_ok(&self) -> bool {

@@ -12,6 +12,7 @@ pub struct Time(pub u64);
 impl Time {
     /// Long ago: the time of something that has not happened yet.
     pub const ZERO: Time = Time(0);
+    pub const NEVER: Time = Time(u64::MAX);
 
     pub fn since(self, earlier: Time) -> Millis {
         self.0.saturating_sub(earlier.0)

@@ -2,10 +2,11 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::ops::{Index, IndexMut};
+use std::sync::Arc;
 
 use slotwise_slot::{Slot, SlotSet};
 
-use crate::{Epoch, Health, Member, NodeId, Role, ShardId, SlotMap};
+use crate::{Epoch, Health, Member, NodeId, Role, ShardId, SlotAction, SlotMap, Term};
 
 /// Everything that `nodes.conf` holds.
 #[derive(Clone, Debug)]
@@ -22,6 +23,8 @@ pub struct View {
     pub(crate) importing: BTreeMap<Slot, NodeId>,
     pub(crate) current_epoch: Epoch,
     pub(crate) last_vote_epoch: Epoch,
+    /// For a shard, the epoch in which this node voted for it, until it hears of a term as late.
+    pub(crate) promises: BTreeMap<ShardId, Epoch>,
     /// Whether the first client port of each address is the one for TLS.
     tls: bool,
 }
@@ -39,6 +42,7 @@ impl View {
             importing: BTreeMap::new(),
             current_epoch: Epoch(0),
             last_vote_epoch: Epoch(0),
+            promises: BTreeMap::new(),
             tls: false,
         }
     }
@@ -136,6 +140,41 @@ impl View {
         self.leader_of(member).shard
     }
 
+    /// The other members of this node's shard, former primaries included.
+    pub(crate) fn mates(&self) -> impl Iterator<Item = &Member> + Clone {
+        let shard = self.shard_of(self.myself());
+        self.peers().iter().filter(move |peer| self.shard_of(peer) == shard)
+    }
+
+    /// Whether a replica can be expected to stand, and to get votes, if its primary fails.
+    pub(crate) fn could_succeed(&self, replica: &Member) -> bool {
+        let floor = self.leader_of(replica).term;
+        replica.could_stand() && replica.position().is_none_or(|position| position.term >= floor)
+    }
+
+    /// Whether this node has voted for a later term than a primary's.
+    pub(crate) fn has_outvoted(&self, primary: &Member) -> bool {
+        let is_later = |&epoch: &Epoch| epoch > primary.term.epoch();
+        primary.term != Term::NONE && self.promises.get(&primary.shard).is_some_and(is_later)
+    }
+
+    /// The owner that has been elected in a claimant's shard since this term.
+    pub(crate) fn successor_of(
+        &self,
+        claimant: NodeId,
+        shard: ShardId,
+        term: Term,
+    ) -> Option<&Member> {
+        let owners = self.slots.owners().filter(|&id| id != claimant).map(|id| &self[id]);
+        owners.filter(|owner| owner.shard == shard).find(|owner| owner.term.supersedes(term))
+    }
+
+    /// This node's open slots, or as a replica its primary's.
+    pub fn open_slots(&self) -> impl Iterator<Item = (Slot, SlotAction)> {
+        let migrating = self.migrating.iter().map(|(&slot, &id)| (slot, SlotAction::Migrating(id)));
+        migrating.chain(self.importing.iter().map(|(&slot, &id)| (slot, SlotAction::Importing(id))))
+    }
+
     pub(crate) fn suspects(&self) -> impl Iterator<Item = NodeId> {
         self.suspects.iter().copied()
     }
@@ -156,6 +195,9 @@ impl View {
         member.shard = shard;
         member.had_replicas |= role == Role::Primary && member.primary().is_some();
         member.role = role;
+        if role != Role::Primary {
+            member.term = Term::NONE;
+        }
         if let Some(primary) = member.primary().and_then(|primary| self.get_mut(primary)) {
             primary.had_replicas = true;
         }
@@ -186,6 +228,14 @@ impl View {
             }
         }
         member
+    }
+
+    /// A member's slots, without those that it has said are no longer its own.
+    pub(crate) fn claimed_by(&self, id: NodeId) -> Arc<SlotSet> {
+        match self.slots.of(id) {
+            slots if self.disowned.is_empty() => slots.clone(),
+            slots => slots.difference(&self.disowned).into(),
+        }
     }
 
     pub(crate) fn assign(&mut self, slots: &SlotSet, owner: NodeId) {

@@ -126,6 +126,10 @@ impl Disk for RealDisk {
         Ok(Arc::new(fs::File::open(path)?))
     }
 
+    fn size(&self, path: &Path) -> io::Result<u64> {
+        Ok(fs::metadata(path)?.len())
+    }
+
     fn open_locked(&self, path: &Path) -> io::Result<Arc<dyn File>> {
         let file = OpenOptions::new().read(true).append(true).create(true).open(path)?;
         file.try_lock()?;
@@ -169,8 +173,14 @@ impl File for fs::File {
         self.write(bytes)
     }
 
-    fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
-        FileExt::read_at(self, buffer, offset)
+    fn read_at(mut self: &Self, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
+        match FileExt::read_at(self, buffer, offset) {
+            // A snapshot may come through a pipe.
+            Err(error) if error.kind() == ErrorKind::NotSeekable => {
+                io::Read::read(&mut self, buffer)
+            }
+            outcome => outcome,
+        }
     }
 
     fn size(&self) -> io::Result<u64> {

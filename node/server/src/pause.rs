@@ -10,6 +10,8 @@ pub enum Reason {
     ClusterFailover,
     Failover,
     Shutdown,
+    /// This primary may have been replaced.
+    Fence,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -27,7 +29,7 @@ struct Hold {
 
 #[derive(Default)]
 pub struct Pause {
-    holds: [Option<Hold>; 4],
+    holds: [Option<Hold>; 5],
     scope: Option<Scope>,
     /// Rung when a hold lapses.
     pub alarm: Alarm,
@@ -48,6 +50,16 @@ impl Pause {
     #[inline]
     pub fn is_handing_over(&self) -> bool {
         self.holds_writes() && self.holds[Reason::ClusterFailover as usize].is_some()
+    }
+
+    #[inline]
+    pub fn is_fenced(&self) -> bool {
+        self.holds[Reason::Fence as usize].is_some()
+    }
+
+    /// Whether anything but the fence holds writes.
+    pub fn is_deliberate(&self) -> bool {
+        self.holds.iter().flatten().count() > usize::from(self.is_fenced())
     }
 
     fn set(&mut self, reason: Reason, hold: Option<Hold>) {

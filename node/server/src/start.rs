@@ -5,10 +5,11 @@ use std::error::Error;
 use std::sync::Arc;
 use std::time::Duration;
 
+use slotwise_bus::Files;
 use slotwise_commands::Store;
 use slotwise_host::process::{Signal, Signals};
 use slotwise_host::task::{self, Task};
-use slotwise_host::time::{self, Ticker};
+use slotwise_host::time::{self, Instant, Ticker};
 use slotwise_settings::{Loaded, Settings};
 use slotwise_tls::Tls;
 use tracing::{info, warn};
@@ -19,7 +20,7 @@ use crate::admin::{config, metrics};
 use crate::commands::{self, SERVER_FAMILIES};
 use crate::drivers::{self, admission, bus, load, replica, rewrite, shutdown, timers};
 use crate::execution::effects::{self, report_to_bus};
-use crate::execution::{eviction, moves, roles};
+use crate::execution::{consequences, eviction, fence, moves, roles};
 use crate::history::History;
 use crate::memory::defrag;
 use crate::moves::leftovers;
@@ -135,8 +136,8 @@ async fn load(shared: Shared) -> Result<(), Box<dyn Error>> {
     let origin = load::load_at_start(shared).await?;
     shared.with(|node| {
         (node.persistence.loading, node.persistence.has_started) = (None, true);
-        roles::begin(node, origin);
-        join_cluster(node);
+        let files = roles::begin(node, origin);
+        join_cluster(node, files);
         tick(node);
         info!("Ready to accept connections on port {}", listen::main_port(&node.settings));
     });
@@ -145,6 +146,9 @@ async fn load(shared: Shared) -> Result<(), Box<dyn Error>> {
 
 fn tick(node: &mut Node) {
     node.store.set_time(time::unix_millis());
+    node.cluster.iter().for_each(|cluster| cluster.bus.beat());
+    effects::catch_up(node);
+    fence::review(node, Instant::now());
     eviction::tick(node);
     let (is_loading, shared) = (node.persistence.loading.is_some(), node.shared);
     defrag::tick(&mut node.memory, &node.settings, is_loading, || {
@@ -154,6 +158,7 @@ fn tick(node: &mut Node) {
     if replication::tick(&mut node.replication, &mut node.history, &node.pause, &node.settings) {
         report_to_bus(node);
     }
+    consequences::exchange_with_aof(node);
     feed::tick(
         &mut node.replication,
         &node.history,
@@ -229,14 +234,13 @@ fn tick_cluster(node: &mut Node) {
 }
 
 /// Effects wait until the data is there for them to act on.
-fn join_cluster(node: &mut Node) {
+fn join_cluster(node: &mut Node, files: Files) {
     report_to_bus(node);
     if node.cluster.is_some() {
         leftovers::find(&mut node.moves, &node.store, cluster::side(&node.cluster));
     }
     let (Some(cluster), shared) = (&node.cluster, node.shared) else { return };
-    let database = &node.store.keyspace[0];
-    cluster.bus.loaded(!database.is_empty() || !database.hidden().is_empty());
+    cluster.bus.loaded(files);
     effects::refresh(node, None);
     task::spawn(bus::follow(shared));
 }

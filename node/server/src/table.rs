@@ -171,6 +171,11 @@ impl Table {
         self.commands.iter().find(|command| command.spec.name.as_bytes().eq_ignore_ascii_case(name))
     }
 
+    /// A client's command is recorded under the name that it used, and our own under the real one.
+    pub fn by_recorded_name(&self, name: &[u8]) -> Option<&Command> {
+        self.by_name(name).or_else(|| self.by_full_name(name))
+    }
+
     /// The command or subcommand that these arguments call, whether or not they suit it.
     pub fn find(&self, args: Args) -> Outcome<&Command> {
         self.find_below(self.by_name(args[0]), args)

@@ -296,6 +296,8 @@ settings! {
     "cluster-port" => cluster_port: u16 = 0, PORT, AtStart;
     /// Milliseconds of silence after which a node is suspected.
     "cluster-node-timeout" => cluster_node_timeout: u64 = 15000, LONG, Live;
+    /// Replace a primary at once when its links close and its ports refuse connections. Set it on every node.
+    "cluster-fast-failover" => cluster_fast_failover: bool = true, YesNo, Live;
     /// Node timeouts without its primary after which a replica does not stand; 0 for no limit.
     "cluster-replica-validity-factor" | "cluster-slave-validity-factor" =>
         cluster_replica_validity_factor: u64 = 10, COUNT, Live;

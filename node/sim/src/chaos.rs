@@ -1,6 +1,6 @@
 //! Random clusters under random faults. Safety must hold throughout, and agreement afterwards.
 
-use slotwise_cluster::{Command, FailoverMode, Millis, Random, SlotAction};
+use slotwise_cluster::{Command, FailoverMode, Guard, Millis, Random, SlotAction};
 use slotwise_slot::Slot;
 
 use crate::{Conditions, Node, Sim, Tally};
@@ -23,7 +23,7 @@ pub fn run_without_sync(seed: u64) -> Tally {
 /// As [`run`], with nodes that lack the one-vote rule once they have restarted.
 pub fn run_without_one_vote_rule(seed: u64) -> Tally {
     let mut storm = Storm::new(seed);
-    storm.sim.conditions.vote_again = true;
+    storm.sim.conditions.disabled = Some(Guard::OneVote);
     storm.run()
 }
 

@@ -81,6 +81,7 @@ impl Sim {
             && self.view(node).is_voter()
             && data.upstream.is_none()
             && data.paused_until <= self.now()
+            && data.holds_lease(self.machines[node.0].clock(self.now()))
     }
 
     /// The owner of a slot, on which all running nodes must agree.
@@ -161,7 +162,13 @@ impl Sim {
             let (cluster, data) = (self.cluster(node), &self.machines[node.0].data);
             let lines = cluster.view().members().iter().take(16);
             let lines: Vec<_> = lines.map(|member| cluster.describe(member)).collect();
-            format!("{node:?} ok={} {:?}\n{}\n", cluster.is_ok(), data.status(), lines.join("\n"))
+            let saved = self.machines[node.0].disk.as_deref().unwrap_or_default();
+            let vars = saved.lines().next_back().unwrap_or_default();
+            let (ok, awaited, status) = (cluster.is_ok(), cluster.awaited(), data.status());
+            format!(
+                "{node:?} ok={ok} awaited={awaited:?} {status:?}\n{}\n{vars}\n",
+                lines.join("\n")
+            )
         };
         self.running().take(16).map(describe).collect()
     }

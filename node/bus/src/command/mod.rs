@@ -5,8 +5,11 @@ mod report;
 
 use std::sync::Arc;
 
-use slotwise_cluster::{AdminError, Cluster, Member, NodeId, Outcome, SlotData};
+use slotwise_cluster::{
+    AdminError, Cluster, Command, Member, NodeId, Outcome, SlotAction, SlotData,
+};
 use slotwise_resp::Reply;
+use slotwise_slot::Slot;
 
 use crate::driver::Driver;
 
@@ -63,8 +66,8 @@ const HELP: &[&str] = &[
     "    Write the cluster configuration to disk.",
     "SET-CONFIG-EPOCH <epoch>",
     "    Give a new node its config epoch.",
-    "SETSLOT <slot> (IMPORTING <node-id>|MIGRATING <node-id>|STABLE|NODE <node-id>)",
-    "    Open or close the move of a slot.",
+    "SETSLOT <slot> (IMPORTING <node-id>|MIGRATING <node-id>|STABLE|NODE <node-id>) [TIMEOUT <ms>]",
+    "    Open or close the move of a slot, and wait for the replicas to know.",
     "SHARDS",
     "    List the shards, with their slots and nodes.",
     "SLOT-STATS (SLOTSRANGE <first> <last>|ORDERBY <metric> [LIMIT <count>] [ASC|DESC])",
@@ -79,6 +82,14 @@ struct Refusal(String);
 impl From<AdminError> for Refusal {
     fn from(error: AdminError) -> Refusal {
         Refusal(error.to_string())
+    }
+}
+
+/// The slot and action of a whole `CLUSTER SETSLOT`, if it is well formed.
+pub fn parse_setslot(arguments: &[&[u8]]) -> Option<(Slot, SlotAction)> {
+    match parse::command("setslot", arguments.get(2..)?) {
+        Ok(Command::SetSlot(slot, action)) => Some((slot, action)),
+        _ => None,
     }
 }
 

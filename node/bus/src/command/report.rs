@@ -41,6 +41,7 @@ pub(super) fn info(cluster: &Cluster, identity: &str, overflows: u64) -> String 
     traffic("sent", cluster.sent());
     traffic("received", cluster.received());
     line("total_cluster_links_buffer_limit_exceeded", &overflows);
+    cluster.awaited().iter().for_each(|id| line("cluster_awaited_node", id));
     if !identity.is_empty() {
         line("cluster_identity", &identity);
     }

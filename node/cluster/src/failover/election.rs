@@ -11,7 +11,7 @@ use tracing::info;
 use crate::context::Context;
 use crate::gossip::{self, Topic};
 use crate::wire::{Body, Header, Message};
-use crate::{Epoch, Health, Member, Millis, NodeId, Time, claims, heartbeat};
+use crate::{Epoch, Guard, Health, Member, Millis, NodeId, Time, claims, heartbeat};
 
 /// How long to wait for the shard's replicas to give their final offsets.
 const OFFSET_WAIT: Millis = 500;
@@ -54,8 +54,14 @@ enum Stall {
     Disabled,
     #[error("this node is shutting down")]
     Leaving,
+    #[error("this node's data thread stands still")]
+    Stuck,
     #[error("this node has no whole copy of the data")]
     NoCopy,
+    #[error(
+        "it has not caught up with its primary's latest term, which may have writes that it lacks"
+    )]
+    OlderTerm,
     #[error("its data is too old for cluster-replica-validity-factor")]
     StaleData,
     #[error("the shard's replicas are comparing offsets")]
@@ -77,6 +83,7 @@ impl Election {
         self.campaign.take_if(|campaign| (campaign.primary, campaign.manual) != (primary, manual));
         let campaign = self.campaign.get_or_insert_with(|| Campaign::open(cx, primary, manual));
         campaign.share_offset(cx);
+        campaign.concede_lost_ballot(cx);
         if !cx.reached(campaign.next_attempt) {
             return;
         }
@@ -85,6 +92,15 @@ impl Election {
             Err(stall) if campaign.stall.replace(stall) == Some(stall) => {}
             Err(stall) => info!("Not standing to replace node {primary} yet: {stall}"),
         }
+    }
+
+    pub fn is_standing(&self) -> bool {
+        self.campaign.is_some()
+    }
+
+    /// Whether the shard must wait for its failed primary, which has the later copy.
+    pub fn awaited(&self) -> Option<NodeId> {
+        self.campaign.as_ref().filter(|it| it.stall == Some(Stall::OlderTerm)).map(|it| it.primary)
     }
 
     pub fn count_vote(&mut self, cx: &mut Context, vote: &Header) {
@@ -131,6 +147,16 @@ impl Campaign {
         }
     }
 
+    /// An epoch that another shard has won is not worth waiting out: the shards behind ours would
+    /// meanwhile take their turns, and split the votes again.
+    fn concede_lost_ballot(&mut self, cx: &Context) {
+        let is_won = |epoch| cx.view.slots.owners().any(|id| cx.view[id].term.epoch() == epoch);
+        if self.ballots.pop_if(|ballot| is_won(ballot.epoch)).is_some() {
+            self.next_attempt = self.next_attempt.min(cx.now);
+            self.queue.1 = self.next_attempt;
+        }
+    }
+
     fn check(&mut self, cx: &mut Context) -> Result<(), Stall> {
         if cx.stance.leaving {
             return Err(Stall::Leaving);
@@ -138,11 +164,18 @@ impl Campaign {
         if self.manual {
             return Ok(());
         }
+        if cx.stance.stuck {
+            return Err(Stall::Stuck);
+        }
         if cx.config.replica_no_failover {
             return Err(Stall::Disabled);
         }
         if !cx.mark().has_copy {
             return Err(Stall::NoCopy);
+        }
+        let floor = cx.view[self.primary].term;
+        if (!cx.mark().is_current || cx.position().term < floor) && cx.keeps(Guard::Term) {
+            return Err(Stall::OlderTerm);
         }
         if !is_fresh(cx) {
             return Err(Stall::StaleData);
@@ -178,12 +211,13 @@ impl Campaign {
     fn rank(&self, cx: &Context) -> u64 {
         let mine = (cx.offset(), Reverse(cx.view.my_id()));
         let better = |sibling: &&Member| (sibling.offset, Reverse(sibling.id)) > mine;
-        siblings(cx, self.primary).filter(|s| s.could_stand()).filter(better).count() as u64
+        siblings(cx, self.primary).filter(|s| cx.view.could_succeed(s)).filter(better).count()
+            as u64
     }
 
     /// Shards that fail together would split the votes of one epoch, so they go in order of id.
     fn shards_ahead(&self, cx: &Context) -> usize {
-        let candidates = cx.view.peers().iter().filter(|peer| peer.could_stand());
+        let candidates = cx.view.peers().iter().filter(|peer| cx.view.could_succeed(peer));
         let primaries = candidates.filter_map(Member::primary).filter(|&id| id < self.primary);
         let failing = |&id: &NodeId| cx.view.get(id).is_some_and(|primary| !primary.is_up());
         let waiting = primaries.filter(failing).filter(|&id| cx.view.slots.is_owner(id));

@@ -29,7 +29,7 @@ impl Succession {
         Succession { since: cx.now, asked: None }
     }
 
-    pub fn advance(&mut self, cx: &mut Context, pause: &WritePause) {
+    fn advance(&mut self, cx: &mut Context, pause: &WritePause) {
         let surveyed = heirs(cx).all(|heir| heir.contact.heard >= self.since);
         if !surveyed && !cx.reached(self.since + SURVEY) {
             return;
@@ -39,12 +39,14 @@ impl Succession {
         let merit = |heir: &&Member| {
             let linked = heir.contact.mark.is_some_and(|mark| mark.linked);
             let answered = heir.contact.heard >= self.since;
-            // A primary that has restarted feeds nobody, so a replica that is behind stays behind.
-            let can_finish = linked || heir.offset >= cx.offset();
-            (can_finish, Some(heir.id) == chosen, answered, linked, heir.offset, Reverse(heir.id))
+            let progress = (heir.position().map(|position| position.term), heir.offset);
+            (linked, Some(heir.id) == chosen, answered, progress, Reverse(heir.id))
         };
         let best = heirs(cx).filter(|heir| heir.has_copy()).max_by_key(merit);
-        let Some(heir) = best.map(|heir| heir.id) else { return };
+        best.map(|heir| heir.id).into_iter().for_each(|heir| self.ask(cx, heir));
+    }
+
+    pub fn ask(&mut self, cx: &mut Context, heir: NodeId) {
         let due = self.asked.is_none_or(|(asked, at)| asked != heir || cx.reached(at + REPEAT));
         if due && cx.send_to(heir, Body::TakeOver) {
             info!("Asking node {heir} to take over");
@@ -53,7 +55,7 @@ impl Succession {
     }
 }
 
-pub(super) fn my_replicas(cx: &Context) -> impl Iterator<Item = &Member> + Clone {
+fn my_replicas(cx: &Context) -> impl Iterator<Item = &Member> + Clone {
     cx.view.replicas_of(cx.view.my_id())
 }
 
@@ -81,6 +83,12 @@ impl Handover {
         }
     }
 
+    /// The shutdown has been called off.
+    pub fn cancel(&mut self, cx: &mut Context) {
+        self.running = None;
+        cx.pending.announce |= std::mem::take(&mut cx.stance.leaving);
+    }
+
     pub fn advance(&mut self, cx: &mut Context, pause: &WritePause) {
         let Some((succession, deadline)) = &mut self.running else { return };
         let present = |&id: &NodeId| cx.view[id].is_up() && !cx.view[id].contact.gone;
@@ -89,7 +97,7 @@ impl Handover {
                 .myself()
                 .primary()
                 .map_or(HandoverOutcome::NotNeeded, HandoverOutcome::HandedOver)
-        } else if heirs(cx).next().is_none() {
+        } else if heirs(cx).next().is_none() || cx.stance.withholding {
             HandoverOutcome::NoReplica
         } else if cx.view.slots.owners().filter(present).count() < cx.view.slots.quorum() {
             HandoverOutcome::NoQuorum

@@ -4,7 +4,7 @@ use tracing::{info, warn};
 
 use crate::context::Context;
 use crate::wire::{Body, Header};
-use crate::{Effect, Millis, NodeId, Time, heartbeat};
+use crate::{Effect, Millis, NodeId, Position, Time, heartbeat, lease};
 
 /// How long the replica tries.
 const TIMEOUT: Millis = 5000;
@@ -29,8 +29,14 @@ enum Stage {
     /// The request waits for a link to the primary.
     Unsent,
     Asked,
-    /// The primary has paused at this offset.
-    CatchingUp(u64),
+    /// The primary has paused here.
+    CatchingUp(Position),
+    /// The same, for a primary that names no term. Its offset means something only to a replica
+    /// that reads its stream, unless it is down and so feeds nobody.
+    CatchingUpByOffset {
+        offset: u64,
+        is_down: bool,
+    },
     Forced,
 }
 
@@ -52,9 +58,13 @@ impl ManualFailover {
         if let Some(attempt) = &mut self.attempt
             && header.paused
             && header.sender == attempt.primary
-            && matches!(attempt.stage, Stage::Asked | Stage::CatchingUp(_))
+            && !matches!(attempt.stage, Stage::Unsent | Stage::Forced)
         {
-            attempt.stage = Stage::CatchingUp(header.offset);
+            let offset = header.offset;
+            attempt.stage = match header.mark.and_then(|mark| mark.term) {
+                Some(term) => Stage::CatchingUp(Position { term, offset }),
+                None => Stage::CatchingUpByOffset { offset, is_down: header.cluster_down },
+            };
         }
     }
 
@@ -68,9 +78,16 @@ impl ManualFailover {
         if attempt.stage == Stage::Unsent && cx.send_to(attempt.primary, Body::PauseRequest) {
             attempt.stage = Stage::Asked;
         }
+        let mark = cx.mark();
         match attempt.stage {
             Stage::Unsent | Stage::Asked => false,
-            Stage::CatchingUp(offset) => cx.mark().has_copy && cx.offset() >= offset,
+            Stage::CatchingUp(end) if end == Position::default() => {
+                mark.has_copy || mark.has_unplaced_keys
+            }
+            Stage::CatchingUp(end) => mark.has_copy && cx.position() >= end,
+            Stage::CatchingUpByOffset { offset, is_down } => {
+                mark.has_copy && cx.offset() >= offset && (mark.linked || is_down)
+            }
             Stage::Forced => true,
         }
     }
@@ -101,6 +118,13 @@ impl WritePause {
         if !cx.view.myself().is_primary() || request.primary != Some(cx.view.my_id()) {
             return;
         }
+        // An earlier release compares offsets, whatever their terms.
+        let is_blind = request.mark.is_some_and(|mark| mark.term.is_none() && !mark.linked);
+        let may_lack_writes =
+            if cx.stance.withholding { cx.stance.heir != Some(replica) } else { is_blind };
+        if may_lack_writes {
+            return info!("Ignoring the manual failover of node {replica}, which may lack writes");
+        }
         if let Some(first) = self.replica(cx).filter(|&first| first != replica) {
             info!("Ignoring the manual failover of node {replica}: node {first} asked first");
             return;
@@ -108,13 +132,22 @@ impl WritePause {
         info!("Pausing writes for the manual failover of node {replica}");
         self.current = Some(Pause { replica, since: cx.now, last_told: Time::ZERO });
         cx.stance.paused_for = None;
+        cx.pending.lease = true;
         cx.effect(Effect::PauseWrites(PAUSE));
     }
 
-    /// The data side has stopped writing at this offset.
-    pub fn confirm(&mut self, cx: &mut Context, offset: u64) {
+    pub fn is_on(&self) -> bool {
+        self.current.is_some()
+    }
+
+    pub fn end(&self) -> Option<Time> {
+        self.current.as_ref().map(|pause| pause.since + PAUSE)
+    }
+
+    /// The data side has stopped writing here.
+    pub fn confirm(&mut self, cx: &mut Context, position: Position) {
         if let (Some(replica), Some(pause)) = (self.replica(cx), &mut self.current) {
-            cx.stance.paused_for = Some((replica, offset));
+            cx.stance.paused_for = Some((replica, position));
             pause.last_told = Time::ZERO;
         }
     }
@@ -131,6 +164,8 @@ impl WritePause {
             self.current = None;
             cx.stance.paused_for = None;
             cx.effect(Effect::Unpause);
+            // The replica may have won unheard.
+            lease::renew(cx);
         } else if cx.stance.paused_for.is_some() && cx.reached(pause.last_told + 100) {
             pause.last_told = cx.now;
             heartbeat::ping(cx, pause.replica);

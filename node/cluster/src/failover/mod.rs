@@ -5,4 +5,5 @@ pub(crate) mod handover;
 pub(crate) mod manual;
 pub(crate) mod migration;
 pub(crate) mod recovery;
+pub(crate) mod reelection;
 pub(crate) mod voter;

@@ -1,102 +1,141 @@
 //! A restarted primary makes sure that it has not lost what its replicas still hold.
 //!
-//! If it came back empty before anyone missed it, it would otherwise serve an empty shard and then
-//! wipe the replicas by feeding them.
+//! If it came back with less before anyone missed it, it would otherwise serve old data and then
+//! wipe the replicas by feeding them. A member that has not answered may hold the only copy.
 
 use tracing::{info, warn};
 
-use super::handover::{Succession, my_replicas};
-use super::manual::WritePause;
+use super::handover::Succession;
 use crate::context::Context;
 use crate::wire::Body;
-use crate::{Member, Millis, Time};
+use crate::{Files, Guard, Member, Millis, NodeId, Position, Term, Time, claims};
 
-/// How long a primary that has data waits for its replicas to say that they have more.
+/// How long a primary whose files are whole waits for a replica that is out of reach.
 const PATIENCE: Millis = 2000;
 
 #[derive(Debug)]
 pub(crate) enum Recovery {
     /// The files are being read. Only a node that started with slots has anything to check.
-    Loading {
-        had_slots: bool,
-    },
+    Loading,
     Checking(Check),
     Done,
 }
 
 #[derive(Debug)]
 pub(crate) struct Check {
-    has_data: bool,
+    files: Files,
     since: Time,
     succession: Succession,
     /// When we last asked the cluster to treat this node as failed.
     resigned: Time,
+    /// A member that may have more, and has not said.
+    awaited: Option<NodeId>,
 }
 
 impl Recovery {
-    /// Whether the node must neither serve its slots nor feed replicas.
-    pub fn is_withholding(&self) -> bool {
-        matches!(self, Recovery::Loading { had_slots: true } | Recovery::Checking(_))
-    }
-
-    pub fn loaded(&mut self, cx: &mut Context, has_data: bool) {
-        let Recovery::Loading { had_slots } = *self else { return };
+    pub fn loaded(&mut self, cx: &mut Context, mut files: Files) {
+        let Recovery::Loading = self else { return };
         cx.stance.loading = false;
         cx.pending.announce = true;
         cx.changed();
-        *self = Recovery::Done;
-        if had_slots && cx.view.is_voter() {
-            if !has_data && my_replicas(cx).next().is_some() {
-                warn!(
-                    "This primary restarted without data. It will not serve until a replica takes \
-                     over, or each is found empty. CLUSTER FORGET any that is gone for good."
-                );
-            }
-            let succession = Succession::start(cx);
-            let check = Check { has_data, since: cx.now, succession, resigned: Time::ZERO };
-            *self = Recovery::Checking(check);
+        // They may be whole, and from an earlier life of this primary.
+        if files == Files::Whole && cx.position().term != cx.view.myself().term {
+            files = Files::Partial;
         }
+        let (since, succession) = (cx.now, Succession::start(cx));
+        *self = Recovery::Checking(Check {
+            files,
+            since,
+            succession,
+            resigned: Time::ZERO,
+            awaited: None,
+        });
     }
 
-    pub fn advance(&mut self, cx: &mut Context, pause: &WritePause) {
+    pub fn awaited(&self) -> Option<NodeId> {
+        if let Recovery::Checking(check) = self { check.awaited } else { None }
+    }
+
+    pub fn advance(&mut self, cx: &mut Context) {
         let Recovery::Checking(check) = self else { return };
-        if cx.view.is_voter() && check.must_wait(cx, pause) {
-            return;
-        }
-        if cx.view.is_voter() {
+        if cx.stance.withholding && cx.view.is_voter() {
+            if check.must_wait(cx) {
+                return;
+            }
             info!("No replica has more data than this primary");
-        } else if !check.has_data {
-            // An empty dataset must not pass for a copy of the shard.
-            cx.pending.shard_changed = true;
-            cx.replication.changed_shard();
         }
+        let myself = cx.view.myself();
+        if myself.is_primary() {
+            let known = cx.view.mates().filter_map(Member::position).map(|position| position.term);
+            let latest = known.fold(myself.term.max(cx.position().term), Term::max);
+            let first = Term::first(myself.config_epoch);
+            claims::begin_term(
+                cx,
+                if myself.term == Term::NONE {
+                    first.max(latest.restarted())
+                } else {
+                    latest.restarted()
+                },
+            );
+        }
+        (cx.stance.withholding, cx.stance.heir) = (false, None);
         *self = Recovery::Done;
         cx.changed();
     }
 }
 
 impl Check {
-    fn must_wait(&mut self, cx: &mut Context, pause: &WritePause) -> bool {
-        let answered = |replica: &Member| {
-            replica.contact.heard != Time::ZERO && !replica.contact.mark.is_some_and(|m| m.loading)
+    fn must_wait(&mut self, cx: &mut Context) -> bool {
+        let me = cx.view.my_id();
+        let is_heard = |mate: &Member| mate.contact.heard != Time::ZERO && mate.is_up();
+        let has_answered = |mate: &Member| {
+            is_heard(mate)
+                && mate.primary() == Some(me)
+                && !mate.contact.mark.is_some_and(|it| it.loading)
         };
-        // Data without an offset, as from an append-only file, cannot be compared and is trusted.
-        let ahead = |replica: &&Member| match (self.has_data, cx.offset()) {
-            (false, _) => replica.has_copy(),
-            (true, 0) => false,
-            (true, ours) => replica.offset > ours && replica.could_stand(),
-        };
-        let Some(best) = my_replicas(cx).filter(ahead).max_by_key(|replica| replica.offset) else {
-            let all_answered = my_replicas(cx).all(answered);
-            return !(all_answered || self.has_data && cx.reached(self.since + PATIENCE));
-        };
-        if best.contact.mark.is_some() {
-            self.succession.advance(cx, pause);
-        } else if cx.reached(self.resigned + 1000) {
+        let is_patient = self.files != Files::Whole && cx.keeps(Guard::Patience)
+            || !cx.reached(self.since + PATIENCE);
+        let silent = cx.view.mates().find(|mate| !has_answered(mate)).filter(|_| is_patient);
+        let ahead = cx.view.mates().filter(|mate| has_answered(mate) && self.is_behind(cx, mate));
+        let best =
+            ahead.max_by_key(|replica| (replica.has_copy(), replica.position(), replica.offset));
+        // One that has kept up with our last term has all that any replica has confirmed.
+        let best = best.filter(|best| silent.is_none() || cx.view.could_succeed(best));
+        let awaited = silent.filter(|_| best.is_none()).map(|mate| mate.id);
+        let best = best.map(|best| (best.id, best.is_slotwise()));
+        let is_news = std::mem::replace(&mut self.awaited, awaited) != awaited;
+        if let Some(id) = awaited.filter(|_| is_news && self.files != Files::Whole) {
+            warn!(
+                "This primary has restarted, and node {id} may have writes that it lacks. It will not \
+                 serve until that node answers. If it is gone for good, CLUSTER FORGET it."
+            );
+        }
+        cx.stance.heir = best.map(|(id, _)| id);
+        match best {
+            None => return awaited.is_some(),
+            Some((heir, true)) => self.succession.ask(cx, heir),
             // A stock replica stands only when its primary has failed.
-            self.resigned = cx.now;
-            cx.broadcast(&Body::Fail(cx.view.my_id()));
+            Some(_) if cx.reached(self.resigned + 1000) => {
+                self.resigned = cx.now;
+                cx.broadcast(&Body::Fail(me));
+            }
+            Some(_) => {}
         }
         true
+    }
+
+    fn is_behind(&self, cx: &Context, replica: &Member) -> bool {
+        if self.files == Files::Empty {
+            return replica.has_copy()
+                || replica.contact.mark.is_some_and(|it| it.has_unplaced_keys);
+        }
+        let ours = cx.position();
+        let is_ahead =
+            match replica.position().filter(|theirs| theirs.term.max(ours.term) != Term::NONE) {
+                Some(theirs) => theirs > ours,
+                // Without terms, data that has no offset cannot be compared, and is trusted.
+                None => ours != Position::default() && replica.offset > ours.offset,
+            };
+        is_ahead && replica.has_copy() && !replica.no_failover
     }
 }

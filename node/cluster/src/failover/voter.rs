@@ -6,14 +6,16 @@ use tracing::info;
 
 use crate::context::Context;
 use crate::wire::{Body, Header};
-use crate::{Epoch, LinkId, NodeId, Time, claims};
+use crate::{Epoch, Guard, LinkId, Member, Millis, NodeId, Term, Time, claims, lease};
+
+const DEFERRAL: Millis = 100;
 
 #[derive(Debug, Default)]
 pub(crate) struct Voter {
     /// For each primary, the replica that we lately backed to replace it.
     backed: BTreeMap<NodeId, Backing>,
-    #[cfg(feature = "sabotage")]
-    pub votes_again: bool,
+    /// A request that came just ahead of our own sign of the primary's crash, and until when.
+    deferred: Option<(LinkId, Header, Time)>,
 }
 
 #[derive(Debug)]
@@ -38,10 +40,26 @@ enum Refusal {
     BackingAnother(NodeId),
     #[error("node {0} has a newer claim to its slots")]
     StaleClaim(NodeId),
+    #[error("its copy is from before its primary's term {0}")]
+    OlderTerm(Term),
+    #[error("its primary may still hold a lease from this node")]
+    Vouched,
+    #[error("it has failed, and a replica may be about to replace it")]
+    Failed,
 }
 
 impl Voter {
     pub fn consider(&mut self, cx: &mut Context, link: LinkId, request: &Header) {
+        self.decide(cx, link, request, cx.now + DEFERRAL);
+    }
+
+    pub fn advance(&mut self, cx: &mut Context) {
+        if let Some((link, request, until)) = self.deferred.take() {
+            self.decide(cx, link, &request, until);
+        }
+    }
+
+    fn decide(&mut self, cx: &mut Context, link: LinkId, request: &Header, until: Time) {
         if !cx.view.is_voter() {
             return;
         }
@@ -51,6 +69,8 @@ impl Voter {
             Ok(primary) => {
                 info!("Voting for node {candidate} in epoch {epoch}");
                 cx.view.last_vote_epoch = epoch;
+                cx.view.promises.insert(cx.view[primary].shard, epoch);
+                cx.pending.lease = true;
                 // A vote that a crash could erase could be given twice.
                 cx.commit();
                 cx.send_on(link, Body::Vote);
@@ -60,6 +80,9 @@ impl Voter {
                 if self.backed.get(&primary).is_none_or(|backing| backing.reign != reign) {
                     self.backed.insert(primary, Backing { candidate, reign, until });
                 }
+            }
+            Err(Refusal::Vouched) if !cx.reached(until) => {
+                self.deferred = Some((link, request.clone(), until));
             }
             Err(refusal) => {
                 info!("Not voting for node {candidate} in epoch {epoch}: {refusal}");
@@ -73,15 +96,15 @@ impl Voter {
         if request.current_epoch < cx.view.current_epoch {
             return Err(Refusal::StaleEpoch(cx.view.current_epoch));
         }
-        let has_voted = request.current_epoch <= cx.view.last_vote_epoch;
-        #[cfg(feature = "sabotage")]
-        let has_voted = has_voted && !self.votes_again;
-        if has_voted {
+        if request.current_epoch <= cx.view.last_vote_epoch && cx.keeps(Guard::OneVote) {
             return Err(Refusal::AlreadyVoted);
         }
-        let primary = request.primary.and_then(|id| cx.view.get(id)).ok_or(Refusal::NoPrimary)?;
-        if !primary.is_failed() && !request.manual {
-            return Err(Refusal::PrimaryIsUp);
+        let primary =
+            cx.view.get(request.primary.unwrap_or(request.sender)).ok_or(Refusal::NoPrimary)?;
+        if primary.id == request.sender {
+            check_incumbent(cx, primary)?;
+        } else if !request.manual {
+            check_unasked(cx, primary, request)?;
         }
         if let Some(backing) = self.backed.get(&primary.id)
             && backing.candidate != request.sender
@@ -94,4 +117,28 @@ impl Voter {
         }
         Ok(primary.id)
     }
+}
+
+/// For a primary that wants to stay one.
+fn check_incumbent(cx: &Context, primary: &Member) -> Result<(), Refusal> {
+    if !cx.view.slots.is_owner(primary.id) || !primary.knows_terms() {
+        return Err(Refusal::NoPrimary);
+    }
+    if primary.is_failed() { Err(Refusal::Failed) } else { Ok(()) }
+}
+
+/// For a replica that stands without its primary's help, and without a person's order.
+fn check_unasked(cx: &Context, primary: &Member, request: &Header) -> Result<(), Refusal> {
+    let is_myself = primary.id == cx.view.my_id();
+    if !(primary.is_failed() || is_myself && cx.stance.stuck) {
+        return Err(Refusal::PrimaryIsUp);
+    }
+    let mark = request.mark.unwrap_or_default();
+    if mark.term.is_some_and(|term| term < primary.term) && cx.keeps(Guard::Term) {
+        return Err(Refusal::OlderTerm(primary.term));
+    }
+    if !is_myself && cx.now < lease::vouched_until(cx, primary, mark.linked) {
+        return Err(Refusal::Vouched);
+    }
+    Ok(())
 }

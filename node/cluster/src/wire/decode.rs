@@ -70,11 +70,7 @@ impl Message {
             Kind::PublishShard => Body::Publish(reader.publication(true)?),
             Kind::VoteRequest => Body::VoteRequest,
             Kind::Vote => Body::Vote,
-            Kind::Update => Body::Update(Claim {
-                epoch: Epoch(reader.u64()?),
-                owner: reader.id()?,
-                slots: reader.slots()?,
-            }),
+            Kind::Update => reader.update(Term::NONE, None)?,
             Kind::PauseRequest => Body::PauseRequest,
             Kind::Module => reader.module()?,
         };
@@ -130,6 +126,7 @@ impl<'a> Reader<'a> {
 
     fn mark(&mut self) -> Result<Option<Mark>, BadMessage> {
         self.take(RESERVED_FRONT)?;
+        let term = Term(self.u64()?);
         let (magic, identity, &[bits, abilities]) = (self.array()?, self.u64()?, self.array()?);
         Ok((magic == MAGIC).then(|| Mark {
             identity: NonZeroU64::new(identity).map(Identity),
@@ -137,7 +134,13 @@ impl<'a> Reader<'a> {
             linked: bits & 2 != 0,
             loading: bits & 4 != 0,
             leaving: bits & 8 != 0,
+            is_current: bits & 16 != 0,
+            has_unplaced_keys: bits & 32 != 0,
+            stuck: bits & 64 != 0,
             reads_compact: abilities & 1 != 0,
+            term: (abilities & 2 != 0).then_some(term),
+            doubts: abilities & 4 != 0,
+            outvoted: abilities & 8 != 0,
         }))
     }
 
@@ -178,8 +181,25 @@ impl<'a> Reader<'a> {
 
     fn module(&mut self) -> Result<Body, BadMessage> {
         let (id, length, &[subtype]) = (self.array()?, self.u32()?, self.array()?);
-        self.take(length as usize)?;
-        Ok(if id == MAGIC && subtype == TAKE_OVER { Body::TakeOver } else { Body::ForeignModule })
+        let mut payload = Reader(self.take(length as usize)?);
+        match (id, subtype) {
+            (MAGIC, TAKE_OVER) => Ok(Body::TakeOver),
+            (MAGIC, UPDATE_WITH_TERM) => {
+                let (term, shard) = (Term(payload.u64()?), ShardId(payload.id()?));
+                payload.update(term, Some(shard))
+            }
+            _ => Ok(Body::ForeignModule),
+        }
+    }
+
+    fn update(&mut self, term: Term, shard: Option<ShardId>) -> Result<Body, BadMessage> {
+        Ok(Body::Update(Claim {
+            term,
+            shard,
+            epoch: Epoch(self.u64()?),
+            owner: self.id()?,
+            slots: self.slots()?,
+        }))
     }
 
     fn id(&mut self) -> Result<NodeId, BadMessage> {

@@ -31,12 +31,18 @@ impl Message {
                 out.extend(message);
             }
             Body::Update(claim) => {
+                if let Some(shard) = claim.shard {
+                    let length = 16 + 2 * NodeId::LENGTH + SlotSet::BYTES;
+                    module(&mut out, MAGIC, UPDATE_WITH_TERM, length);
+                    out.extend(claim.term.0.to_be_bytes());
+                    out.extend(shard.0.as_bytes());
+                }
                 out.extend(claim.epoch.0.to_be_bytes());
                 out.extend(claim.owner.as_bytes());
                 claim.slots.write_bitmap(&mut out);
             }
-            Body::TakeOver => module(&mut out, MAGIC, TAKE_OVER),
-            Body::ForeignModule => module(&mut out, &[0; 8], 0),
+            Body::TakeOver => module(&mut out, MAGIC, TAKE_OVER, 0),
+            Body::ForeignModule => module(&mut out, &[0; 8], 0, 0),
             _ => {}
         }
         let length = out.len() as u32;
@@ -62,10 +68,29 @@ fn header(out: &mut Vec<u8>, header: &Header, kind: Kind, gossip: usize, extensi
     out.extend([0; RESERVED_FRONT]);
     match header.mark {
         Some(mark) => {
+            out.extend(mark.term.unwrap_or_default().0.to_be_bytes());
             out.extend(MAGIC);
             out.extend(mark.identity.map_or(0, |identity| identity.0.get()).to_be_bytes());
-            out.push(bits([mark.has_copy, mark.linked, mark.loading, mark.leaving]));
-            out.push(bits([mark.reads_compact]));
+            let Mark {
+                has_copy,
+                linked,
+                loading,
+                leaving,
+                is_current,
+                has_unplaced_keys,
+                stuck,
+                ..
+            } = mark;
+            out.push(bits([
+                has_copy,
+                linked,
+                loading,
+                leaving,
+                is_current,
+                has_unplaced_keys,
+                stuck,
+            ]));
+            out.push(bits([mark.reads_compact, mark.term.is_some(), mark.doubts, mark.outvoted]));
         }
         None => out.extend([0; 30 - RESERVED_FRONT]),
     }
@@ -102,9 +127,9 @@ fn extensions(extensions: &Extensions) -> Vec<(u16, Vec<u8>)> {
     names.chain(bans).chain(shard).collect()
 }
 
-/// A module message without a payload.
-fn module(out: &mut Vec<u8>, id: &[u8; 8], subtype: u8) {
+/// A module message, up to its payload.
+fn module(out: &mut Vec<u8>, id: &[u8; 8], subtype: u8, length: usize) {
     out.extend(id);
-    out.extend([0; 4]);
+    out.extend((length as u32).to_be_bytes());
     out.push(subtype);
 }

@@ -13,7 +13,7 @@ use slotwise_slot::SlotSet;
 pub use compact::{Compactor, Expander};
 pub use decode::{BadFrame, BadMessage, frame_length};
 
-use crate::{Address, Epoch, Identity, NodeId, ShardId};
+use crate::{Address, Epoch, Identity, NodeId, ShardId, Term};
 
 pub const HEADER_LENGTH: usize = 2256;
 const SIGNATURE: &[u8; 4] = b"RCmb";
@@ -23,9 +23,10 @@ const GOSSIP_LENGTH: usize = 104;
 /// In the header's reserved bytes, this says that a [`Mark`] follows. As a module id, it names our
 /// own messages. Stock servers ignore both.
 const MAGIC: &[u8; 8] = b"slotwise";
-/// Reserved bytes before the magic, left for the stock servers to grow into.
-const RESERVED_FRONT: usize = 12;
+/// Reserved bytes before our own, left for the stock servers to grow into.
+const RESERVED_FRONT: usize = 4;
 const TAKE_OVER: u8 = 1;
+const UPDATE_WITH_TERM: u8 = 2;
 
 const HOSTNAME: u16 = 0;
 const HUMAN_NAME: u16 = 1;
@@ -73,6 +74,19 @@ pub struct Mark {
     pub leaving: bool,
     /// It reads what a [`Compactor`] writes.
     pub reads_compact: bool,
+    /// The term that it leads, or in which its copy ends. An earlier release names none, and sets
+    /// none of the flags that follow.
+    pub term: Option<Term>,
+    /// As a replica, it has caught up with its primary since it started.
+    pub is_current: bool,
+    /// As a replica, it has no copy that it can place, but keys that may be its shard's.
+    pub has_unplaced_keys: bool,
+    /// Its data thread stands still.
+    pub stuck: bool,
+    /// In a pong: the sender does not vouch for the recipient.
+    pub doubts: bool,
+    /// That is because it has voted for a successor.
+    pub outvoted: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -130,6 +144,10 @@ pub struct Publication {
 pub struct Claim {
     pub owner: NodeId,
     pub epoch: Epoch,
+    pub term: Term,
+    /// Whose term that is. With one, an UPDATE travels as a module message of ours. Without, it
+    /// has no term.
+    pub shard: Option<ShardId>,
     pub slots: Arc<SlotSet>,
 }
 
@@ -226,6 +244,7 @@ impl Body {
             Body::Publish(Publication { sharded: true, .. }) => Kind::PublishShard,
             Body::VoteRequest => Kind::VoteRequest,
             Body::Vote => Kind::Vote,
+            Body::Update(claim) if claim.shard.is_some() => Kind::Module,
             Body::Update(_) => Kind::Update,
             Body::PauseRequest => Kind::PauseRequest,
             Body::TakeOver | Body::ForeignModule => Kind::Module,

@@ -25,21 +25,31 @@ prop_compose! {
 }
 
 prop_compose! {
+    fn mark()(bits: [bool; 10], term: Option<u64>, name in "[a-z]{0,2}") -> Mark {
+        let [has_copy, linked, loading, leaving, reads_compact, newer @ ..] = bits;
+        let [is_current, has_unplaced_keys, stuck, doubts, outvoted] = newer;
+        Mark {
+            has_copy, linked, loading, leaving, reads_compact,
+            is_current, has_unplaced_keys, stuck, doubts, outvoted,
+            identity: Identity::of(&name),
+            term: term.map(Term),
+        }
+    }
+}
+
+prop_compose! {
     fn header()(
         sender in id(), address in address(), primary in option::of(id()), slots in slots(),
-        flags: u16, numbers: [u64; 3], bits: [bool; 8], reads_compact: bool, name in "[a-z]{0,2}",
+        flags: u16, numbers: [u64; 3], bits: [bool; 3], mark in option::of(mark()),
     ) -> Header {
-        let [cluster_down, paused, manual, marked, has_copy, linked, loading, leaving] = bits;
-        let identity = Identity::of(&name);
-        let mark = Mark { identity, has_copy, linked, loading, leaving, reads_compact };
+        let [cluster_down, paused, manual] = bits;
         Header {
-            sender, address, primary, slots, cluster_down, paused, manual,
+            sender, address, primary, slots, cluster_down, paused, manual, mark,
             flags: NodeFlags(flags),
             current_epoch: Epoch(numbers[0]),
             config_epoch: Epoch(numbers[1]),
             offset: numbers[2],
             understands_extensions: true,
-            mark: marked.then_some(mark),
         }
     }
 }
@@ -70,9 +80,12 @@ fn message() -> impl Strategy<Value = Message> {
         any::<(Vec<u8>, Vec<u8>, bool)>().prop_map(|(channel, message, sharded)| {
             Body::Publish(Publication { channel, message, sharded })
         }),
-        (id(), any::<u64>(), slots()).prop_map(|(owner, epoch, slots)| {
-            Body::Update(Claim { owner, epoch: Epoch(epoch), slots })
-        }),
+        (id(), any::<(u64, u64)>(), option::of(id()), slots()).prop_map(
+            |(owner, (epoch, term), shard, slots)| {
+                let (term, shard) = (shard.map_or(Term::NONE, |_| Term(term)), shard.map(ShardId));
+                Body::Update(Claim { owner, epoch: Epoch(epoch), term, shard, slots })
+            }
+        ),
         prop::sample::select(vec![Body::VoteRequest, Body::Vote, Body::PauseRequest]),
         prop::sample::select(vec![Body::TakeOver, Body::ForeignModule]),
     ];
@@ -95,6 +108,8 @@ proptest! {
         prop_assert_eq!(&bytes[32..40], header.offset.to_be_bytes());
         prop_assert_eq!(&bytes[40..80], header.sender.as_bytes());
         prop_assert_eq!(&bytes[2168..2214], header.address.host.field());
+        // Earlier releases look for the mark here.
+        prop_assert_eq!(&bytes[2228..2236] == MAGIC, header.mark.is_some());
         prop_assert_eq!(&bytes[2248..2250], header.address.bus_port.to_be_bytes());
         prop_assert_eq!(bytes[2253] & 1 == 1, header.paused);
     }

@@ -58,6 +58,12 @@ impl Journal {
         }
     }
 
+    /// The database that the recorded commands leave selected, unless the next will name its own.
+    #[inline]
+    pub fn selected(&self) -> Option<usize> {
+        self.selected
+    }
+
     /// Makes the next command name its database, for the sake of a reader who starts there.
     pub fn forget_selection(&mut self) {
         self.selected = None;

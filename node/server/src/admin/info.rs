@@ -26,7 +26,8 @@ const SECTIONS: &[Section] = &[
     }),
     ("Stats", true, stats),
     ("Replication", true, |node, fields| {
-        status::report(&node.replication, &node.history, &node.settings, fields)
+        status::report(&node.replication, &node.history, &node.settings, fields);
+        node.persistence.aside.report(fields);
     }),
     ("CPU", true, cpu),
     ("Modules", true, |_, _| {}),

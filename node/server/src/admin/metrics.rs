@@ -43,6 +43,7 @@ const PLAIN: &[(&str, &str, &str)] = &[
     ("keyspace_misses", "redis_keyspace_misses_total", "Reads that did not find their key."),
     ("pubsub_channels", "redis_pubsub_channels", "Channels with a subscriber."),
     ("sync_full", "redis_replica_resyncs_full", "Full syncs that replicas asked for."),
+    ("set_aside_copies", "slotwise_set_aside_copies_total", "Copies that were set aside before a sync replaced them."),
     ("connected_slaves", "redis_connected_slaves", "Replicas that are connected."),
     ("master_repl_offset", "redis_master_repl_offset", "The offset in the replication stream."),
     ("master_link_status", "redis_master_link_up", "Whether this replica follows its primary."),

@@ -1,15 +1,74 @@
-//! The commands that start a move, and those between its two ends.
+//! The commands that open, start and close a move, and those between its two ends.
 
-use slotwise_commands::arguments::{keyword, text};
+use std::time::Duration;
+
+use slotwise_bus::Command as BusCommand;
+use slotwise_commands::arguments::{self, keyword, text};
 use slotwise_commands::{Args, Outcome, Stop, fail};
+use slotwise_host::machine;
 use slotwise_resp::Reply;
 
 use crate::clients::{Handle, Role};
-use crate::cluster;
+use crate::cluster::{self, open_slots};
 use crate::drivers::{self, mover};
-use crate::execution::consequences::update_recording;
+use crate::execution::consequences::{self, update_recording};
+use crate::execution::effects;
 use crate::moves::{arrivals, command, export, import};
 use crate::node::Node;
+
+/// How long SETSLOT waits for the replicas, unless it is given a TIMEOUT.
+const SETSLOT_TIMEOUT: Duration = Duration::from_secs(2);
+
+pub fn setslot(node: &mut Node, client: Handle, args: Args, reply: &mut Reply) -> Outcome {
+    cluster::enabled(&node.cluster)?;
+    let (side, is_source) =
+        (cluster::side(&node.cluster), node.clients[client].role == Role::Source);
+    let (args, timeout) = match args {
+        [command @ .., option, millis] if command.len() >= 4 && &*keyword(option) == "timeout" => {
+            (command, arguments::timeout_millis(millis, node.store.now())?)
+        }
+        _ => (args, Some(SETSLOT_TIMEOUT)),
+    };
+    let parsed = slotwise_bus::parse_setslot(args);
+    if is_source {
+        if let Some((slot, action)) = parsed.filter(|_| node.persistence.has_started) {
+            open_slots::mirror(&node.store, side, slot, action);
+        }
+        reply.ok();
+        return Ok(());
+    }
+    let is_mirrored = open_slots::are_mirrored(side, &node.replication)
+        && !machine::disables("a slot has one history");
+    let waits = is_mirrored && node.depth == 0;
+    let deferred = parsed.filter(|&(slot, action)| waits && open_slots::claims(side, slot, action));
+    let mut answer = Reply::default();
+    if deferred.is_none() {
+        cluster::query(&node.store, side, false, args, &mut answer);
+    }
+    let is_refused = answer.bytes().starts_with(b"-");
+    if is_mirrored && !is_refused {
+        node.store.journal.record_passing(&[&[&b"CLUSTER"[..]], &args[1..]].concat());
+        consequences::propagate(node);
+    }
+    if waits && !is_refused {
+        let offset = node.history.offset();
+        node.replication.ask_for_acks(&mut node.history, node.pause.holds_writes());
+        let deferred = deferred.map(|(slot, action)| BusCommand::SetSlot(slot, action));
+        let waiting = drivers::slots::replicate(
+            node.shared,
+            offset,
+            timeout.unwrap_or(Duration::MAX),
+            deferred,
+        );
+        drivers::defer(node.shared, &mut node.clients, client, waiting);
+    } else {
+        reply.raw(answer.bytes());
+    }
+    if node.depth == 0 {
+        effects::catch_up(node);
+    }
+    Ok(())
+}
 
 pub fn migrateslots(node: &mut Node, _: Handle, args: Args, reply: &mut Reply) -> Outcome {
     cluster::enabled(&node.cluster)?;

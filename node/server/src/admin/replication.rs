@@ -7,12 +7,12 @@ use slotwise_commands::{Args, Outcome, Stop, fail};
 use slotwise_resp::Reply;
 
 use crate::clients::{Handle, Role};
-use crate::drivers;
 use crate::execution::roles;
 use crate::node::Node;
 use crate::pause::{Reason, Scope};
 use crate::replication::failover::{self, Failover};
 use crate::replication::psync;
+use crate::{cluster, drivers};
 
 pub fn replicaof(node: &mut Node, _: Handle, args: Args, reply: &mut Reply) -> Outcome {
     if node.cluster.is_some() {
@@ -47,9 +47,13 @@ pub fn psync(node: &mut Node, client: Handle, args: Args, _: &mut Reply) -> Outc
     }
     let may_feed = node.cluster.as_ref().is_none_or(|cluster| cluster.routing.may_feed_replicas());
     psync::check_ready(&node.replication, may_feed)?;
+    if let Some((cluster, replica)) = node.cluster.as_ref().zip(node.clients[client].handshake.node)
+    {
+        cluster::check_member(cluster, replica)?;
+    }
     psync::attach(
         &mut node.replication,
-        &node.history,
+        &mut node.history,
         &mut node.stats,
         &mut node.clients,
         &node.settings,

@@ -98,6 +98,10 @@ pub struct Client {
     pub wait: Option<Wait>,
     /// The replication offset and the position in the AOF after its last write.
     pub written: (u64, u64),
+    /// The position in the AOF after the last change that its unsent output shows.
+    pub shown: u64,
+    /// Whether that output acknowledges a write which a successor of this primary may lack.
+    pub awaits_fence: bool,
 }
 
 impl Client {
@@ -125,6 +129,11 @@ impl Client {
             self.inbox.bytes_mut().clear();
             self.inbox.bytes_mut().shrink_to(16 * 1024);
         }
+    }
+
+    #[inline]
+    pub fn has_news(&self) -> bool {
+        !self.inbox.bytes().is_empty()
     }
 
     pub fn output(&self) -> usize {
@@ -231,6 +240,8 @@ impl Clients {
             closing: Closing::No,
             wait: None,
             written: (0, 0),
+            shown: 0,
+            awaits_fence: false,
         };
         let handle = self.free.pop().unwrap_or(Handle(self.slots.len()));
         self.slots.resize_with(self.slots.len().max(handle.0 + 1), || None);
@@ -268,6 +279,15 @@ impl Clients {
     pub fn release(&mut self) {
         for client in std::mem::take(&mut self.held) {
             self[client].waker.wake_by_ref();
+        }
+    }
+
+    /// Settles the replies that wait at the fence, once it is known whether their writes are kept.
+    /// An error would make a client repeat a write that may have survived, so it is closed.
+    pub fn settle_fenced(&mut self, are_kept: bool) {
+        for client in self.slots.iter_mut().flatten().filter(|client| client.awaits_fence) {
+            client.awaits_fence = false;
+            if are_kept { client.waker.wake_by_ref() } else { client.close() }
         }
     }
 

@@ -1,5 +1,6 @@
 //! What a client may be in the middle of. The parts that act on these live above.
 
+use slotwise_bus::NodeId;
 use slotwise_commands::{Args, Block, Flags};
 use slotwise_host::Instant;
 
@@ -16,6 +17,12 @@ pub struct Handshake {
     pub snapshot_only: bool,
     pub acknowledges: bool,
     pub identity: String,
+    /// Whether it is told of terms, and of whether this history includes its copy.
+    pub knows_terms: bool,
+    /// Whether it takes CLUSTER SETSLOT in the stream.
+    pub mirrors_slots: bool,
+    /// Its id in the cluster, if it has said.
+    pub node: Option<NodeId>,
 }
 
 #[derive(Default)]

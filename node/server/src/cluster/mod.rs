@@ -1,11 +1,15 @@
 //! The data side of a cluster node: it routes commands, and talks to the bus.
 
+pub mod open_slots;
 pub mod route;
 
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
-use slotwise_bus::{Bus, Effect, NodeId, ReplicationStatus, Routing, SlotData, StartError};
+use slotwise_bus::{
+    Bus, Effect, Lease, NodeId, Position, ReplicationStatus, Routing, SlotData, StartError, Term,
+    View,
+};
 use slotwise_commands::arguments::int;
 use slotwise_commands::{Args, Outcome, Stop, Store, fail};
 use slotwise_keyspace::Database;
@@ -27,6 +31,7 @@ pub struct ClusterSide {
     effects: UnboundedReceiver<Effect>,
     /// The primary that the bus last told the data side to replicate.
     pub following: Option<NodeId>,
+    pub lease: Lease,
 }
 
 /// What the bus has for the data side.
@@ -51,22 +56,53 @@ impl ClusterSide {
         if let Ok(effect) = self.effects.try_recv() {
             return Some(News::Effect(effect));
         }
-        self.is_outdated().then(|| {
-            self.version = self.bus.routing_version();
-            News::Rerouted(std::mem::replace(&mut self.routing, self.bus.routing()))
-        })
+        if !self.is_outdated() {
+            return None;
+        }
+        self.version = self.bus.routing_version();
+        let before = std::mem::replace(&mut self.routing, self.bus.routing());
+        if Arc::ptr_eq(&before, &self.routing) {
+            self.next_news()
+        } else {
+            Some(News::Rerouted(before))
+        }
     }
 
     #[inline]
-    pub fn report(&self, replication: &Replication, history: &History) {
-        let complete = history.has_whole_copy() || !replication.is_replica();
+    pub fn report(&self, replication: &Replication, history: &History, store: &Store) {
+        let Position { term, offset } = history.position();
         self.bus.report(ReplicationStatus {
-            offset: if complete { history.offset() } else { 0 },
+            term,
+            offset,
             following: self.following,
-            complete,
+            // A primary does not count its changes until it has had a replica.
+            complete: history.has_whole_copy() || term != Term::NONE,
             link_up: replication.link_is_up(),
+            is_current: replication.is_current(history),
+            has_unplaced_keys: history.is_unplaced()
+                && term == Term::NONE
+                && !store.keyspace.is_empty(),
+            attached: replication.attendance.attached,
+            detachments: replication.attendance.detachments,
         });
     }
+}
+
+/// A replica is fed only once `nodes.conf` names it, or a restart would not know to wait for it.
+pub fn check_member(cluster: &ClusterSide, replica: NodeId) -> Outcome {
+    let is_mate = |view: &View| {
+        view.get(replica).is_some_and(|it| {
+            !it.is_primary() && view.shard_of(it) == view.shard_of(view.myself())
+                || it.primary() == Some(view.my_id())
+        })
+    };
+    if !cluster.bus.inspect(is_mate) {
+        return fail("NOMASTERLINK This primary has yet to hear of the replica on the cluster bus");
+    }
+    let unsaved = |error| {
+        Stop::error(format!("NOMASTERLINK This primary cannot save its nodes.conf: {error}"))
+    };
+    cluster.bus.save().map_err(unsaved)
 }
 
 /// For what can only happen in cluster mode.
@@ -76,7 +112,14 @@ pub fn side(cluster: &Option<ClusterSide>) -> &ClusterSide {
 
 pub fn start(settings: &Settings, tls: &Tls) -> Result<ClusterSide, StartError> {
     let (bus, effects) = Bus::start(settings, tls)?;
-    Ok(ClusterSide { version: 0, routing: bus.routing(), bus, effects, following: None })
+    Ok(ClusterSide {
+        version: 0,
+        routing: bus.routing(),
+        bus,
+        effects,
+        following: None,
+        lease: Lease::default(),
+    })
 }
 
 pub fn enabled(cluster: &Option<ClusterSide>) -> Outcome {

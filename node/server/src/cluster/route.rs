@@ -7,7 +7,6 @@ use slotwise_settings::Settings;
 use slotwise_slot::Slot;
 use smallvec::SmallVec;
 
-use super::ClusterSide;
 use crate::blocked::{self, Blocked};
 use crate::clients::{Client, Clients, Role};
 use crate::scripting::{self, Scripting};
@@ -106,7 +105,7 @@ pub fn is_redirection(error: &str) -> bool {
 pub fn redirect_blocked(
     blocked: &mut Blocked,
     clients: &mut Clients,
-    cluster: &ClusterSide,
+    routing: &Routing,
     settings: &Settings,
 ) {
     blocked::redirect_blocked(blocked, clients, settings, |client, command, key| {
@@ -117,8 +116,7 @@ pub fn redirect_blocked(
             tls: client.peer.tls,
             ..Access::default()
         };
-        let routed =
-            cluster.routing.route(Slot::of(key), access, || KeyCounts { present: 1, missing: 0 });
+        let routed = routing.route(Slot::of(key), access, || KeyCounts { present: 1, missing: 0 });
         Some(routed.err()?.to_string())
     });
 }

@@ -48,7 +48,7 @@ pub const ROWS: &[Row<ServerHandler>] = &[
     Row("cluster|delslots", -3, "admin stale no_async_loading", "", "Forgets who owns slots.", ask_bus),
     Row("cluster|delslotsrange", -4, "admin stale no_async_loading", "", "Forgets who owns ranges of slots.", ask_bus),
     Row("cluster|flushslots", 2, "admin stale no_async_loading", "", "Gives up all of this node's slots.", ask_bus),
-    Row("cluster|setslot", -4, "admin stale no_async_loading", "", "Opens or closes the move of a slot.", ask_bus),
+    Row("cluster|setslot", -4, "admin stale no_async_loading may_replicate", "", "Opens or closes the move of a slot.", moves::setslot),
     Row("cluster|bumpepoch", 2, "admin stale no_async_loading !nondeterministic_output", "", "Takes the highest config epoch without a vote.", ask_bus),
     Row("cluster|set-config-epoch", 3, "admin stale no_async_loading", "", "Gives a new node its config epoch.", ask_bus),
     Row("cluster|saveconfig", 2, "admin stale no_async_loading", "", "Writes the cluster configuration to disk.", ask_bus),

@@ -71,7 +71,6 @@ fn start_writer(
 
 /// Stops using the present files, which no longer lead to the data, and starts anew if the AOF is on.
 pub fn restart(node: &mut Node) {
-    consequences::exchange_with_aof(node);
     node.persistence.aof.reset(node.settings.appendonly);
     update_recording(&node.moves, &node.history, &node.persistence.aof, &mut node.store);
     if node.settings.appendonly && !node.history.dropped_its_data() {
@@ -106,16 +105,12 @@ pub async fn sync(shared: Shared) -> Result<(), String> {
     .map_err(|cause| format!("cannot write the AOF: {cause}"))
 }
 
-/// Ends the AOF with a note of the replication offset, so that a restart needs no full sync.
+/// Seals the AOF, once all that it holds is on disk.
 pub async fn close(shared: Shared) -> Result<(), String> {
     if shared.with(|node| node.history.dropped_its_data()) {
         return Ok(());
     }
     sync(shared).await?;
-    shared.with(|node| {
-        node.history
-            .origin()
-            .map(|origin| node.persistence.aof.append(origin.annotation().as_bytes()))
-    });
+    shared.with(|node| node.history.is_closed = true);
     sync(shared).await
 }

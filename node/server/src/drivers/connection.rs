@@ -13,9 +13,9 @@ use tracing::{debug, warn};
 use super::{admission, feed};
 use crate::clients::{Clients, Closing, Handle, Role};
 use crate::execution::batch::{self, Served};
+use crate::execution::effects::report_to_bus;
+use crate::execution::replies::{self, Release};
 use crate::node::{Node, Shared};
-use crate::persistence::aof::{Aof, Durability};
-use crate::stats::Stats;
 use crate::system::wire::Wire;
 use crate::{observers, replication};
 
@@ -43,7 +43,15 @@ pub async fn run(shared: Shared, client: Handle, wire: Rc<RefCell<Wire>>) {
         }
     }
     shared.with(|node| {
-        replication::forget(&mut node.replication, &mut node.history, &mut node.clients, client);
+        if node.clients[client].role == Role::Replica {
+            replication::forget(
+                &mut node.replication,
+                &mut node.history,
+                &mut node.clients,
+                client,
+            );
+            report_to_bus(node);
+        }
         observers::remove_client(&mut node.observers, &mut node.clients, &node.settings, client);
     });
 }
@@ -67,7 +75,7 @@ fn turn(
         node.stats.counts.input_bytes += received.bytes as u64;
         check_input(&mut node.clients, &node.settings, client, wire);
     }
-    let served = batch::serve(node, client, &mut wire.requests, &mut wire.reply);
+    let served = serve(node, client, wire);
     // The other clients that are ready go first, so that the replies of a round leave together. The
     // kernel then wakes their receiver once, and each half of the work finds its code in the cache.
     *deferred = !*deferred
@@ -81,15 +89,7 @@ fn turn(
     if node.clients[client].role == Role::Replica {
         again |= feed::pump(node, client, wire, cx)?;
     } else {
-        send_replies(
-            &node.persistence.aof,
-            &mut node.stats,
-            &mut node.clients,
-            &node.settings,
-            client,
-            wire,
-            cx,
-        )?;
+        again |= send_replies(node, client, wire, cx)? && node.clients[client].has_news();
     }
     let input_ended = received.as_ref().is_some_and(|received| received.ended);
     let closing = node.clients[client].closing;
@@ -127,34 +127,41 @@ fn check_input(clients: &mut Clients, settings: &Settings, client: Handle, wire:
     }
 }
 
-/// A write is acknowledged only once the AOF has it as safely as `appendfsync` promises.
+#[inline]
+fn serve(node: &mut Node, client: Handle, wire: &mut Wire) -> Served {
+    let aof = &node.persistence.aof;
+    if replies::is_strict(aof, &node.settings)
+        && replies::has_heard_of_changes(&node.clients, client)
+    {
+        // News that kept joining the output that waits would keep it waiting for ever.
+        if node.clients[client].shown > 0 && wire.requests.buffered() == 0 {
+            return Served::All;
+        }
+        node.clients[client].shown = aof.changed();
+    }
+    batch::serve(node, client, &mut wire.requests, &mut wire.reply)
+}
+
+/// Returns whether the output was free to leave.
 fn send_replies(
-    aof: &Aof,
-    stats: &mut Stats,
-    clients: &mut Clients,
-    settings: &Settings,
+    node: &mut Node,
     handle: Handle,
     wire: &mut Wire,
     cx: &mut Context,
-) -> io::Result<()> {
-    match aof.durability(clients[handle].written.1, settings.appendfsync) {
-        _ if clients[handle].closing == Closing::Now => return Ok(()),
-        Durability::Reached => stats.counts.output_bytes += wire.flush(cx)? as u64,
-        Durability::Pending => clients.hold(handle),
-        Durability::Failed(refusal) => {
-            // The replies would claim what may not be true, so the connection ends with the reason.
-            wire.discard_unsent();
-            wire.reply.error(refusal);
-            wire.send()?;
-            clients[handle].close();
-        }
+) -> io::Result<bool> {
+    let release = replies::release(node, handle);
+    match release {
+        _ if node.clients[handle].closing == Closing::Now => return Ok(false),
+        Release::Now => node.stats.counts.output_bytes += wire.flush(cx)? as u64,
+        Release::Later => node.clients.hold(handle),
+        Release::Never => node.clients[handle].close(),
     }
-    let client = &mut clients[handle];
+    let client = &mut node.clients[handle];
     client.unsent = wire.unsent();
     if client.unsent > 0 {
-        client.check_output(settings);
+        client.check_output(&node.settings);
     }
-    Ok(())
+    Ok(release == Release::Now)
 }
 
 /// Serves the other clients once while a script holds the event loop, so that one can stop it.
@@ -182,18 +189,16 @@ pub fn serve_during_script(node: &mut Node) {
         if wire.requests.ready() == 0 && wire.receive().is_ok() {
             check_input(&mut node.clients, &node.settings, handle, wire);
         }
+        // What the script has changed so far is not yet on its way to the disk.
+        if replies::is_strict(&node.persistence.aof, &node.settings)
+            && replies::has_heard_of_changes(&node.clients, handle)
+        {
+            continue;
+        }
         batch::serve(node, handle, &mut wire.requests, &mut wire.reply);
         if wire.unsent() > 0 {
             let waker = node.clients[handle].waker.clone();
-            let _ = send_replies(
-                &node.persistence.aof,
-                &mut node.stats,
-                &mut node.clients,
-                &node.settings,
-                handle,
-                wire,
-                &mut Context::from_waker(&waker),
-            );
+            let _ = send_replies(node, handle, wire, &mut Context::from_waker(&waker));
         }
         node.clients[handle].waker.wake_by_ref();
     }

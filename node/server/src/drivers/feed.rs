@@ -9,6 +9,7 @@ use tracing::warn;
 
 use crate::clients::Handle;
 use crate::clients::modes::Handshake;
+use crate::cluster::open_slots;
 use crate::execution::consequences::update_recording;
 use crate::node::Node;
 use crate::persistence::snapshot::{self, Snapshot};
@@ -65,7 +66,7 @@ pub fn pump(
     let Some(index) = node.replication.index_of(client) else { return Ok(false) };
     if let Some(handshake) = feed::admit_transfer(&node.replication, &mut node.history, index) {
         update_recording(&node.moves, &node.history, &node.persistence.aof, &mut node.store);
-        if let Some(opened) = snapshot::open(
+        if let Some(mut opened) = snapshot::open(
             &node.history,
             &mut node.persistence,
             &node.scripting,
@@ -73,12 +74,15 @@ pub fn pump(
             &node.settings,
             node.depth,
         ) {
+            node.cluster
+                .iter()
+                .for_each(|cluster| opened.snapshot.name_open_slots(open_slots::describe(cluster)));
             let (sender, chunks) = mpsc::channel(8);
             let transmit = move |snapshot| Chunks(sender).transmit(snapshot, &handshake);
             let sending = super::snapshot::write(node.shared, opened, transmit);
             let name = feed::begin_transfer(
                 &mut node.replication,
-                &node.history,
+                &mut node.history,
                 index,
                 chunks,
                 &mut wire.reply,

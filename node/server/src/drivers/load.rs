@@ -16,6 +16,8 @@ use crate::history::origin::Origin;
 use crate::node::Shared;
 use crate::persistence::dataset::{self, Loader};
 use crate::persistence::loading::Loading;
+use crate::persistence::recovery::Place;
+use crate::system::random_hex;
 
 struct Counted(Reader, Arc<AtomicU64>);
 
@@ -26,7 +28,7 @@ impl Read for Counted {
 }
 
 /// Returns where the snapshot stands in replication, and where in the file it ends.
-pub async fn load_snapshot(shared: Shared, path: PathBuf) -> Result<(Option<Origin>, u64), String> {
+pub async fn load_snapshot(shared: Shared, path: PathBuf) -> Result<(Place, u64), String> {
     let (loader, done) = shared.with(|node| {
         (
             Loader::of(&node.store, &node.settings),
@@ -40,7 +42,7 @@ pub async fn load_snapshot(shared: Shared, path: PathBuf) -> Result<(Option<Orig
         ))
     });
     let mut dataset = reading.await.map_err(|error| error.to_string())?;
-    let found = (dataset.origin.take(), dataset.bytes);
+    let found = (Place::at(dataset.origin.take()), dataset.bytes);
     shared
         .with(|node| {
             dataset::install(
@@ -62,13 +64,13 @@ async fn load_files(
 ) -> Result<Option<Origin>, String> {
     let total = files.iter().filter_map(|file| disk().size(file).ok()).sum();
     shared.with(|node| node.persistence.loading = Some(Loading::of(total)));
-    let (started, mut origin) = (Instant::now(), None);
+    let (started, mut place) = (Instant::now(), Place::default());
     for (index, file) in files.iter().enumerate() {
         let loaded = match as_aof {
-            true => replay::replay(shared, file, index + 1 == files.len()).await,
-            false => load_snapshot(shared, file.clone()).await.map(|(origin, _)| origin),
+            true => replay::replay(shared, file, place, index + 1 == files.len()).await,
+            false => load_snapshot(shared, file.clone()).await.map(|(place, _)| place),
         };
-        origin = loaded.map_err(|error| format!("cannot load {}: {error}", file.display()))?;
+        place = loaded.map_err(|error| format!("cannot load {}: {error}", file.display()))?;
     }
     shared.with(|node| {
         node.persistence.saver.saved_changes = node.store.journal.changes;
@@ -78,7 +80,7 @@ async fn load_files(
             started.elapsed().as_secs_f64()
         );
     });
-    Ok(origin)
+    Ok(place.into_origin(random_hex(40)))
 }
 
 pub async fn load_at_start(shared: Shared) -> Result<Option<Origin>, String> {

@@ -6,6 +6,7 @@
 
 pub mod admission;
 pub mod aof;
+mod aside;
 pub mod bus;
 pub mod connection;
 pub mod failover;
@@ -18,6 +19,7 @@ pub mod replica;
 pub mod rewrite;
 pub mod saver;
 pub mod shutdown;
+pub mod slots;
 mod snapshot;
 pub mod timers;
 

@@ -12,21 +12,28 @@ use tracing::warn;
 use super::load;
 use crate::clients::{Handle, Peer, Role};
 use crate::execution::apply;
-use crate::history::origin::Origin;
 use crate::node::Shared;
 use crate::observers;
-use crate::persistence::recovery::{self, Position};
+use crate::persistence::recovery::{self, Place, Position};
 
-/// Returns the place in replication that a clean shutdown noted at the end of the file.
-pub async fn replay(shared: Shared, path: &Path, is_last: bool) -> Result<Option<Origin>, String> {
+/// Takes the place in the history at which the files before it end, and returns its own.
+pub async fn replay(
+    shared: Shared,
+    path: &Path,
+    mut place: Place,
+    is_last: bool,
+) -> Result<Place, String> {
     let (file, mut magic) = (disk().open_to_read(path).map_err(|error| error.to_string())?, [0; 5]);
     let from = |offset| Reader::new(file.clone(), offset);
     let has_snapshot =
         from(0).read_exact(&mut magic).is_ok() && matches!(&magic, b"REDIS" | b"VALKE");
-    let start = if has_snapshot { load::load_snapshot(shared, path.into()).await?.1 } else { 0 };
+    let mut start = 0;
+    if has_snapshot {
+        (place, start) = load::load_snapshot(shared, path.into()).await?;
+    }
     let source = shared
         .with(|node| node.clients.add(Role::Source, Peer::default(), node.acl.default_user()));
-    let mut position = Position { read: start, whole: start, origin: None };
+    let mut position = Position { read: start, whole: start, place };
     let applied = apply_all(shared, source, from(start), &mut position).await;
     let (table, may_cut) = shared.with(|node| {
         observers::remove_client(&mut node.observers, &mut node.clients, &node.settings, source);
@@ -35,7 +42,7 @@ pub async fn replay(shared: Shared, path: &Path, is_last: bool) -> Result<Option
     let mut tail = Vec::new();
     from(position.whole).take(1 << 30).read_to_end(&mut tail).map_err(|error| error.to_string())?;
     if !recovery::must_cut(table, &position, applied, &tail, is_last, may_cut)? {
-        return Ok(position.origin);
+        return Ok(position.place);
     }
     warn!(
         "{} ends in the middle of a command or a transaction. Cutting its last {} bytes",
@@ -45,7 +52,7 @@ pub async fn replay(shared: Shared, path: &Path, is_last: bool) -> Result<Option
     let cut = disk()
         .open_to_append(path)
         .and_then(|file| file.cut_at(position.whole).and_then(|()| file.sync()));
-    cut.map(|()| None).map_err(|error| error.to_string())
+    cut.map(|()| position.place).map_err(|error| error.to_string())
 }
 
 async fn apply_all(

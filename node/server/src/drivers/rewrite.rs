@@ -54,8 +54,9 @@ pub fn start(node: &mut Node) -> Option<()> {
         let outcome = outcome.await;
         shared.with(|node| {
             if node.persistence.aof.end_rewrite(begun, outcome) {
-                acks::aof_advanced(&mut node.acks());
+                acks::aof_advanced(&mut node.acks(), true);
             }
+            node.clients.release();
         });
     });
     Some(())

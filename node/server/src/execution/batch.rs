@@ -11,7 +11,7 @@ use super::call::call;
 use super::consequences::{propagate, settle};
 use super::gate::{self, Verdict};
 use super::plan::{BATCH, Plan, plan};
-use super::{TIME_SLICE, effects, transaction};
+use super::{TIME_SLICE, effects, fence, replies, transaction};
 use crate::clients::{Closing, Handle, Replies, Role};
 use crate::cluster::route;
 use crate::node::Node;
@@ -96,11 +96,14 @@ fn obstacle(node: &Node, client: Handle) -> Option<Served> {
 }
 
 fn start_clock(node: &mut Node) -> Instant {
-    if node.depth == 0 {
-        node.store.set_time(time::unix_millis());
-        effects::catch_up(node);
+    if node.depth > 0 {
+        return Instant::now();
     }
-    Instant::now()
+    node.store.set_time(time::unix_millis());
+    effects::catch_up(node);
+    let now = Instant::now();
+    fence::review(node, now);
+    now
 }
 
 /// Returns false if the command must be tried again later.
@@ -146,7 +149,7 @@ fn execute(
                 );
             }
             node.store.arrived_in = None;
-            conclude(node, client);
+            conclude(node, client, command);
             settle(node);
         }
         Err(refusal) => refuse(node, client, args, refusal, reply),
@@ -157,9 +160,16 @@ fn execute(
 
 /// Sends the changes on, and notes what the client must wait for to know that they are safe.
 #[inline]
-fn conclude(node: &mut Node, client: Handle) {
+fn conclude(node: &mut Node, client: Handle, command: &Command) {
     if propagate(node) {
-        node.clients[client].written = (node.history.offset(), node.persistence.aof.position());
+        let (client, changed) = (&mut node.clients[client], node.persistence.aof.changed());
+        (client.written, client.shown) = ((node.history.offset(), changed), changed);
+        client.awaits_fence |=
+            node.cluster.is_some() && !node.pause.is_fenced() && !node.replication.is_replica();
+    } else if replies::is_strict(&node.persistence.aof, &node.settings)
+        && replies::shows_data(command)
+    {
+        node.clients[client].shown = node.persistence.aof.changed();
     }
 }
 
@@ -226,6 +236,6 @@ pub fn retry(
     }
     node.stats.uncount(command);
     let answered = call(node, client, command, args, None, reply, &mut Instant::now()).is_none();
-    conclude(node, client);
+    conclude(node, client, command);
     answered
 }

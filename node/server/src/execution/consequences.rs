@@ -43,6 +43,11 @@ pub fn propagate(node: &mut Node) -> bool {
                 node.moves.forward(commands, node.table, &mut node.store.keyspace[0]);
             }
         });
+        if let Some(database) =
+            node.store.journal.selected().filter(|_| !node.replication.is_replica())
+        {
+            node.history.select(database);
+        }
         report_to_bus(node);
     }
     propagates
@@ -88,11 +93,12 @@ pub fn update_recording(moves: &Moves, history: &History, aof: &Aof, store: &mut
 
 /// Hands the gathered commands to the writer, and wakes whoever waits for earlier ones.
 pub fn exchange_with_aof(node: &mut Node) {
+    node.persistence.aof.note_place(&node.history);
     let advance = node.persistence.aof.exchange(node.history.offset());
     if advance.frees_replies {
         node.clients.release();
     }
-    if advance.synced_more {
-        acks::aof_advanced(&mut node.acks());
+    if advance.reached_further {
+        acks::aof_advanced(&mut node.acks(), advance.synced_more);
     }
 }

@@ -3,9 +3,10 @@
 use std::sync::Arc;
 
 use slotwise_bus::Effect;
+use slotwise_host::Instant;
 
 use super::moves::{self, drop_slots};
-use super::{roles, waits};
+use super::{fence, roles, waits};
 use crate::cluster::{self, ClusterSide, News, route};
 use crate::moves::departures;
 use crate::node::Node;
@@ -34,15 +35,19 @@ pub fn refresh(node: &mut Node, first: Option<Effect>) {
             }
         }
     }
-    if let Some(routing) =
-        node.cluster.as_ref().filter(|_| rerouted).map(|cluster| Arc::clone(&cluster.routing))
-    {
+    let routing =
+        node.cluster.as_ref().filter(|_| rerouted).map(|cluster| Arc::clone(&cluster.routing));
+    if let Some(routing) = &routing {
+        node.history.shard = routing.shard().0.to_string();
         route::redirect_blocked(
             &mut node.observers.blocked,
             &mut node.clients,
-            cluster::side(&node.cluster),
+            routing,
             &node.settings,
         );
+    }
+    fence::review(node, Instant::now());
+    if let Some(routing) = routing {
         pubsub::keep_shard_channels(
             &mut node.observers.pubsub,
             &mut node.clients,
@@ -57,14 +62,35 @@ pub fn refresh(node: &mut Node, first: Option<Effect>) {
 fn carry_out(node: &mut Node, effect: Effect) {
     match effect {
         Effect::Follow { primary, shard_changed } => {
-            node.cluster.iter_mut().for_each(|cluster| cluster.following = Some(primary.id));
+            let before =
+                node.cluster.as_mut().and_then(|cluster| cluster.following.replace(primary.id));
+            if before != Some(primary.id) {
+                node.replication.fall_behind();
+            }
             roles::follow(node, primary.host.to_string(), primary.port, shard_changed);
         }
-        Effect::BecomePrimary => {
+        Effect::Lead(term) => {
             node.cluster.iter_mut().for_each(|cluster| cluster.following = None);
-            roles::promote(node);
+            roles::lead(node, term);
         }
-        Effect::DropSlots(slots) => drop_slots(node, &slots),
+        Effect::Lease(lease) => {
+            node.cluster.iter_mut().for_each(|cluster| cluster.lease = lease);
+            node.clients.release();
+        }
+        Effect::DropSlots(slots) => {
+            if !fence::is_open(node, Instant::now()) {
+                node.clients.settle_fenced(false);
+            }
+            // Those who wait for these keys must hear that they have moved, and not that they are gone.
+            let latest = cluster::side(&node.cluster).bus.routing();
+            route::redirect_blocked(
+                &mut node.observers.blocked,
+                &mut node.clients,
+                &latest,
+                &node.settings,
+            );
+            drop_slots(node, &slots);
+        }
         Effect::PauseWrites { until } => {
             node.pause.begin(Reason::ClusterFailover, Scope::Writes, Some(until));
             crate::moves::confirm_pause(
@@ -93,6 +119,6 @@ fn carry_out(node: &mut Node, effect: Effect) {
 #[inline]
 pub fn report_to_bus(node: &Node) {
     if let Some(cluster) = &node.cluster {
-        cluster.report(&node.replication, &node.history);
+        cluster.report(&node.replication, &node.history, &node.store);
     }
 }

@@ -4,10 +4,11 @@ use slotwise_commands::{Args, Flags, Outcome, Stop, fail};
 use slotwise_keyspace::Key;
 use slotwise_settings::{Access, Settings};
 
-use super::eviction;
+use super::{eviction, fence, replies};
 use crate::clients::{Client, Handle, Role};
-use crate::cluster::route;
+use crate::cluster::{self, ClusterSide, route};
 use crate::node::Node;
+use crate::pause::Pause;
 use crate::persistence::aof::Aof;
 use crate::persistence::saver::Saver;
 use crate::replication::{self, Replication};
@@ -72,6 +73,10 @@ pub fn check(
             &node.persistence.saver,
             &node.settings,
         )?;
+    } else if replies::is_strict(&node.persistence.aof, &node.settings)
+        && replies::shows_data(command)
+    {
+        node.persistence.aof.refusal(node.settings.appendfsync).map_or(Ok(()), fail)?;
     }
     let client = &node.clients[handle];
     if client.subscribed
@@ -93,14 +98,26 @@ pub fn check(
         return Err(scripting::busy(&node.scripting));
     }
     let writes = flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE);
-    if node.pause.holds_all()
-        || (node.pause.is_handing_over() && !command.spec.keys.is_empty())
-        || (writes && (node.pause.holds_writes() || is_congested(node, flags)))
+    if (node.pause.holds_writes() && is_paused(&node.pause, &node.cluster, command, flags)?)
+        || (writes && is_congested(node, flags))
         || (writes && moves::holds(&node.moves, &node.clients[handle], command, args))
     {
         return Ok(Verdict::Hold);
     }
     Ok(if queues { Verdict::Queue } else { Verdict::Run })
+}
+
+#[cold]
+fn is_paused(
+    pause: &Pause,
+    cluster: &Option<ClusterSide>,
+    command: &Command,
+    flags: Flags,
+) -> Outcome<bool> {
+    Ok(pause.holds_all()
+        || (pause.is_handing_over() && !command.spec.keys.is_empty())
+        || (pause.is_deliberate() && flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE))
+        || (pause.is_fenced() && fence::holds(&cluster::side(cluster).routing, command, flags)?))
 }
 
 /// EXEC stands for its commands, and a script for what it declares.

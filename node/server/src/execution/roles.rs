@@ -2,38 +2,62 @@
 
 use std::sync::Arc;
 
+use slotwise_bus::{Epoch, Files, Term};
 use slotwise_commands::{Outcome, fail};
+use slotwise_host::{machine, process};
 use slotwise_settings::Settings;
 use tracing::warn;
 
-use super::consequences::update_recording;
+use super::consequences::{exchange_with_aof, update_recording};
 use super::effects::report_to_bus;
 use super::{eviction, waits};
 use crate::blocked::{self, finish_wait};
+use crate::cluster::open_slots;
+use crate::history::History;
 use crate::history::origin::Origin;
 use crate::node::Node;
 use crate::observers;
 use crate::pause::Reason;
 use crate::persistence::dataset::{self, Dataset};
 use crate::persistence::loading::Loading;
+use crate::persistence::recovery;
 use crate::replication::upstream::{self, LinkState};
 use crate::replication::{failover, feed};
 use crate::system::random_hex;
 
 const FAILED: &str = "ERR Errors trying to SHUTDOWN. Check logs.";
 
-/// Takes up the role that the node starts in, once its data is loaded.
-pub fn begin(node: &mut Node, origin: Option<Origin>) {
-    if let Some(origin) =
-        origin.filter(|origin| origin.database < node.store.keyspace.databases().len())
-    {
-        node.replication.adopt(&mut node.history, origin);
-        node.history.branch(random_hex(40));
-        update_recording(&node.moves, &node.history, &node.persistence.aof, &mut node.store);
+/// Takes up the role that the node starts in, once its data is loaded. Returns what its files held.
+pub fn begin(node: &mut Node, origin: Option<Origin>) -> Files {
+    if let Some(cluster) = &node.cluster {
+        node.history.shard = cluster.routing.shard().0.to_string();
+    }
+    let origin = origin.filter(|origin| origin.database < node.store.keyspace.databases().len());
+    let has_keys = !node.store.keyspace.is_empty() || !node.store.keyspace[0].hidden().is_empty();
+    let mut files = recovery::judge(origin.as_ref(), has_keys, process::boot_id().as_deref());
+    match origin {
+        Some(origin) if recovery::is_foreign(&origin, &node.history.shard) => {
+            node.history.disown_data();
+            files = Files::Empty;
+        }
+        Some(origin) => {
+            node.replication.adopt(&mut node.history, origin);
+            // Others may have had more under the old id, so nothing can be added to it.
+            node.history.branch(fresh_id(&node.history));
+            update_recording(&node.moves, &node.history, &node.persistence.aof, &mut node.store);
+        }
+        None => {}
     }
     if let Some((host, port)) = node.settings.replicaof.clone() {
         follow(node, host, port, false);
+    } else if node.cluster.is_none() {
+        lead(node, node.history.term().restarted());
     }
+    files
+}
+
+fn fresh_id(history: &History) -> String {
+    if machine::disables("a copy knows its place") { history.id().into() } else { random_hex(40) }
 }
 
 /// Becomes a replica, or turns to another primary.
@@ -50,13 +74,17 @@ pub fn follow(node: &mut Node, host: String, port: u16, other_shard: bool) {
     report_to_bus(node);
 }
 
-pub fn promote(node: &mut Node) {
+/// Becomes a primary, or stays one, in a new term.
+pub fn lead(node: &mut Node, term: Term) {
     if node.replication.is_replica() {
         close_link(node);
-        upstream::promote(&mut node.replication, &mut node.history, &mut node.clients);
-        update_recording(&node.moves, &node.history, &node.persistence.aof, &mut node.store);
-        report_to_bus(node);
+        upstream::promote(&mut node.replication);
     }
+    feed::disconnect_all(&mut node.replication, &mut node.clients);
+    node.history.lead(term, fresh_id(&node.history));
+    update_recording(&node.moves, &node.history, &node.persistence.aof, &mut node.store);
+    exchange_with_aof(node);
+    report_to_bus(node);
 }
 
 /// Stops taking changes from the primary.
@@ -112,8 +140,14 @@ pub fn set_primary(node: &mut Node, primary: Option<(String, u16)>) {
         Arc::new(Settings { replicaof: primary.clone(), ..Settings::clone(&node.settings) });
     node.store.reconfigure(Arc::clone(&node.settings));
     match primary {
-        Some((host, port)) => follow(node, host, port, false),
-        None => promote(node),
+        Some((host, port)) => {
+            node.replication.fall_behind();
+            follow(node, host, port, false);
+        }
+        None if node.replication.is_replica() => {
+            lead(node, node.history.term().succeeded(Epoch(0)))
+        }
+        None => {}
     }
 }
 
@@ -142,10 +176,18 @@ pub fn take_over(node: &mut Node, id: &[u8]) -> Outcome {
     Ok(())
 }
 
+/// The primary cannot go on from our copy.
+pub fn begin_full_sync(node: &mut Node, includes_copy: bool) {
+    node.replication.fall_behind();
+    node.clients.settle_fenced(includes_copy);
+    set_link_state(node, LinkState::Syncing);
+}
+
 /// Gives up the old data once both copies no longer fit, and returns whether it has.
 pub fn make_room_for_copy(node: &mut Node) -> bool {
     let drops = eviction::is_over_limit(&node.history, &node.persistence.aof, &node.settings)
-        && !node.store.keyspace.is_empty();
+        && !node.store.keyspace.is_empty()
+        && !node.persistence.aside.is_writing();
     if drops {
         warn!("Dropping the old data, because it does not fit in maxmemory beside the new");
         feed::disconnect_all(&mut node.replication, &mut node.clients);
@@ -165,8 +207,9 @@ pub fn make_room_for_copy(node: &mut Node) -> bool {
 }
 
 /// Replaces the data with a primary's snapshot. The AOF's files no longer lead to it.
-pub fn adopt_copy(node: &mut Node, dataset: Dataset, origin: Origin) -> Result<(), String> {
-    let database = dataset.origin.as_ref().map_or(0, |saved| saved.database);
+pub fn adopt_copy(node: &mut Node, mut dataset: Dataset, origin: Origin) -> Result<(), String> {
+    let Origin { database, term, .. } = dataset.origin.take().unwrap_or_default();
+    let open = std::mem::take(&mut dataset.open_slots);
     if database >= node.store.keyspace.databases().len() {
         return Err(format!("its stream uses database {database}"));
     }
@@ -179,7 +222,10 @@ pub fn adopt_copy(node: &mut Node, dataset: Dataset, origin: Origin) -> Result<(
         dataset,
     )?;
     feed::disconnect_all(&mut node.replication, &mut node.clients);
-    node.replication.adopt(&mut node.history, Origin { database, ..origin });
+    node.replication.adopt(&mut node.history, Origin { database, term, ..origin });
+    node.replication.catch_up_at(&node.history, 0);
+    node.cluster.iter().for_each(|cluster| open_slots::adopt(&node.store, cluster, &open));
+    node.persistence.aside.data_replaced();
     node.persistence.loading = None;
     node.persistence.saver.scheduled |= !node.settings.save.is_empty();
     Ok(())
@@ -197,6 +243,8 @@ pub fn cancel_shutdown(node: &mut Node) {
             )
         });
     }
+    node.history.is_closed = false;
+    node.cluster.iter().for_each(|cluster| cluster.bus.stay());
     node.replication.resume();
     waits::end_pause(node, Reason::Shutdown);
 }

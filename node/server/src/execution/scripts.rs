@@ -259,6 +259,7 @@ impl Host for Caller<'_> {
     }
 
     fn check_in(&mut self) -> Result<(), String> {
+        self.node.cluster.iter().for_each(|cluster| cluster.bus.beat());
         let (threshold, args) = (self.node.settings.busy_reply_threshold, self.args);
         let running = self.running();
         if (1..=running.started.elapsed().as_millis() as u64).contains(&threshold) {

@@ -1,46 +1,80 @@
 //! The history of changes that this node's data is part of, and where in it the data stands.
 //!
-//! It knows bytes and positions. Fresh ids are given to it, and it has no socket, file or clock.
+//! An id names one sequence of bytes, so equal ids and offsets mean equal data. A term says which
+//! of two histories is the later. Fresh ids are given to it, and it has no socket, file or clock.
 
 pub mod backlog;
 pub mod origin;
 
+use slotwise_bus::{Position, Term};
 use slotwise_settings::Settings;
 
 use self::backlog::Backlog;
-use self::origin::Origin;
+use self::origin::{CLOSED, Origin};
+
+/// How many of the histories that ours continues are remembered.
+const LINEAGE: usize = 16;
 
 pub struct History {
     id: String,
-    /// The history that ours continues, and the offset at which it left it.
-    previous: Option<(String, u64)>,
+    /// Whether another node may have heard of the id.
+    is_known: bool,
+    /// The histories that ours continues, the latest last, each with the offset at which it was left.
+    lineage: Vec<(String, u64)>,
+    /// The term of the data, and an offset from which on the stream is of that term.
+    term: Position,
+    /// The primary's term, while the stream has yet to reach its start.
+    next_term: Option<Position>,
     /// None until there has been a replica or a primary, and the offset stands still till then.
     backlog: Option<Backlog>,
     copy: Copy,
-    /// The database that the primary's stream has selected.
+    /// The database that the stream has selected.
     database: usize,
+    pub shard: String,
+    /// Whether the node is stopping, and has made its last change.
+    pub is_closed: bool,
 }
 
 /// What the data is, compared with the history.
 #[derive(Clone, Copy, PartialEq)]
 enum Copy {
     Whole,
-    Unrelated,
+    /// Nothing says where in a history it stands.
+    Unplaced,
+    /// It is a copy of another shard's.
+    Foreign,
     /// It was dropped to make room for a copy that has not arrived.
     Dropped,
 }
 
 impl History {
     pub fn new(id: String) -> History {
-        History { id, previous: None, backlog: None, copy: Copy::Unrelated, database: 0 }
+        History {
+            id,
+            is_known: false,
+            lineage: Vec::new(),
+            term: Position::default(),
+            next_term: None,
+            backlog: None,
+            copy: Copy::Unplaced,
+            database: 0,
+            shard: String::new(),
+            is_closed: false,
+        }
     }
 
     pub fn id(&self) -> &str {
         &self.id
     }
 
+    /// The id, for a node that is to go on from it.
+    pub fn share_id(&mut self) -> &str {
+        self.is_known = true;
+        &self.id
+    }
+
     pub fn previous(&self) -> Option<(&str, u64)> {
-        self.previous.as_ref().map(|(id, left_at)| (id.as_str(), *left_at))
+        self.lineage.last().map(|(id, left_at)| (id.as_str(), *left_at))
     }
 
     pub fn backlog(&self) -> Option<&Backlog> {
@@ -51,6 +85,7 @@ impl History {
         self.database
     }
 
+    #[inline]
     pub fn select(&mut self, database: usize) {
         self.database = database;
     }
@@ -60,12 +95,35 @@ impl History {
         self.backlog.as_ref().map_or(0, Backlog::end)
     }
 
+    #[inline]
+    pub fn term(&self) -> Term {
+        let reached = self.next_term.filter(|next| self.offset() >= next.offset);
+        reached.unwrap_or(self.term).term
+    }
+
+    /// The last term of the stream that this node passes on, and where that starts.
+    pub fn latest_term(&self) -> Position {
+        self.next_term.unwrap_or(self.term)
+    }
+
+    #[inline]
+    pub fn position(&self) -> Position {
+        let offset = if self.has_whole_copy() { self.offset() } else { 0 };
+        Position { term: self.term(), offset }
+    }
+
     pub fn has_backlog(&self) -> bool {
         self.backlog.is_some()
     }
 
+    #[inline]
     pub fn has_whole_copy(&self) -> bool {
         self.copy == Copy::Whole
+    }
+
+    #[inline]
+    pub fn is_unplaced(&self) -> bool {
+        self.copy == Copy::Unplaced
     }
 
     pub fn dropped_its_data(&self) -> bool {
@@ -77,7 +135,16 @@ impl History {
             id: self.id.clone(),
             offset: self.offset(),
             database: self.database,
+            term: self.term(),
+            shard: self.shard.clone(),
+            seal: if self.is_closed { CLOSED.into() } else { String::new() },
         })
+    }
+
+    /// Whether the data stands at an origin, but for the offset.
+    pub fn is_labelled(&self, origin: &Origin) -> bool {
+        (&self.id, self.database, self.term(), &self.shard, self.is_closed)
+            == (&origin.id, origin.database, origin.term, &origin.shard, origin.seal == CLOSED)
     }
 
     pub fn backlog_bytes(&self) -> usize {
@@ -91,16 +158,54 @@ impl History {
 
     /// Goes on under an id that continues nothing.
     pub fn start_anew(&mut self, id: String) {
-        (self.id, self.previous) = (id, None);
+        (self.id, self.is_known, self.lineage) = (id, false, Vec::new());
     }
 
     /// Goes on under another id. Replicas that know the old one can still resync partially.
     pub fn branch(&mut self, id: String) {
-        self.previous = Some((std::mem::replace(&mut self.id, id), self.offset()));
+        self.undo_empty_branch();
+        if self.lineage.len() == LINEAGE {
+            self.lineage.remove(0);
+        }
+        let left = (std::mem::replace(&mut self.id, id), self.offset());
+        self.lineage.push(left);
+        self.is_known = false;
+    }
+
+    /// A history of our own in which nothing has happened is still the one that it continued.
+    pub fn undo_empty_branch(&mut self) {
+        let (offset, is_known) = (self.offset(), self.is_known);
+        if let Some((id, _)) = self.lineage.pop_if(|(_, left_at)| *left_at == offset && !is_known) {
+            (self.id, self.is_known) = (id, true);
+        }
+    }
+
+    /// Starts a term of our own, from the data as it is.
+    pub fn lead(&mut self, term: Term, id: String) {
+        match self.copy {
+            Copy::Whole => self.branch(id),
+            _ => {
+                self.start_anew(id);
+                (self.backlog, self.copy, self.database) = (None, Copy::Unplaced, 0);
+            }
+        }
+        (self.term, self.next_term) = (Position { term, offset: self.offset() }, None);
+    }
+
+    /// Goes on with a primary's stream, which is of its term from some offset on.
+    pub fn join(&mut self, id: String, term: Position) {
+        if id != self.id {
+            self.branch(id);
+        }
+        self.is_known = true;
+        self.term = Position { term: self.term(), offset: self.offset() };
+        self.next_term = Some(term);
     }
 
     pub fn adopt(&mut self, origin: Origin) {
-        (self.id, self.previous, self.database) = (origin.id, None, origin.database);
+        self.start_anew(origin.id);
+        self.term = Position { term: origin.term, offset: origin.offset };
+        (self.next_term, self.is_known, self.database) = (None, true, origin.database);
         (self.backlog, self.copy) = (Some(Backlog::starting_at(origin.offset)), Copy::Whole);
     }
 
@@ -115,13 +220,17 @@ impl History {
         self.backlog.iter_mut().for_each(|backlog| backlog.trim(offset));
     }
 
+    /// Whether this history has every write of a copy that stands at this place.
+    pub fn includes(&self, id: &[u8], offset: u64) -> bool {
+        let earlier = self.lineage.iter().map(|(id, left_at)| (id, *left_at));
+        let mut all = earlier.chain([(&self.id, self.offset())]);
+        self.has_whole_copy() && all.any(|(ours, end)| ours.as_bytes() == id && offset <= end)
+    }
+
     /// Whether a copy that stands at this place can go on from the backlog.
     pub fn can_continue(&self, id: &[u8], offset: u64) -> bool {
-        let shares_past = self
-            .previous()
-            .is_some_and(|(previous, left_at)| previous.as_bytes() == id && offset <= left_at);
-        let is_kept = |backlog: &Backlog| (backlog.start()..=backlog.end()).contains(&offset);
-        (self.id.as_bytes() == id || shares_past) && self.backlog.as_ref().is_some_and(is_kept)
+        self.includes(id, offset)
+            && self.backlog.as_ref().is_some_and(|kept| kept.start() <= offset)
     }
 
     /// Starts to count changes, if that has not been done, from the data as it is.
@@ -131,20 +240,72 @@ impl History {
         }
     }
 
-    /// A history of our own in which nothing has happened is still the one that it continued.
-    pub fn undo_empty_branch(&mut self) {
-        let offset = self.offset();
-        if let Some((id, _)) = self.previous.take_if(|(_, left_at)| *left_at == offset) {
-            self.id = id;
+    /// The data is no longer what the history leads to.
+    pub fn lose_place(&mut self) {
+        self.leave(Copy::Unplaced);
+    }
+
+    /// The data is not this shard's.
+    pub fn disown_data(&mut self) {
+        if !self.dropped_its_data() {
+            self.leave(Copy::Foreign);
         }
     }
 
-    /// The data is no longer what the history leads to.
-    pub fn disown_data(&mut self) {
-        self.copy = Copy::Unrelated;
+    pub fn drop_data(&mut self) {
+        self.leave(Copy::Dropped);
     }
 
-    pub fn drop_data(&mut self) {
-        self.copy = Copy::Dropped;
+    fn leave(&mut self, copy: Copy) {
+        (self.copy, self.term, self.next_term) = (copy, Position::default(), None);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn term(text: &str) -> Term {
+        Term::parse(text).unwrap()
+    }
+
+    fn at(offset: u64) -> History {
+        let mut history = History::new("unused".into());
+        history.adopt(Origin { id: "a".into(), offset, term: term("1.1"), ..Origin::default() });
+        history
+    }
+
+    #[test]
+    fn a_copy_continues_across_several_terms_but_not_past_a_fork() {
+        let mut history = at(100);
+        for (id, next) in [("b", "2.0"), ("c", "2.1")] {
+            history.append(b"0123456789");
+            history.lead(term(next), id.into());
+        }
+        assert!(history.can_continue(b"a", 110) && history.can_continue(b"b", 120));
+        assert!(!history.includes(b"a", 111) && !history.includes(b"c", 121));
+        assert!(history.includes(b"a", 99) && !history.can_continue(b"a", 99));
+    }
+
+    #[test]
+    fn a_replica_is_in_its_primary_s_term_only_from_where_that_began() {
+        let mut history = at(100);
+        history.join("b".into(), Position { term: term("2.0"), offset: 105 });
+        history.append(b"0123");
+        assert_eq!(history.position(), Position { term: term("1.1"), offset: 104 });
+        history.append(b"4");
+        assert_eq!(history.position(), Position { term: term("2.0"), offset: 105 });
+    }
+
+    #[test]
+    fn an_empty_branch_is_undone_only_while_nobody_knows_it() {
+        let mut history = at(100);
+        history.branch("b".into());
+        history.undo_empty_branch();
+        assert_eq!(history.id(), "a");
+        history.branch("c".into());
+        history.share_id();
+        history.undo_empty_branch();
+        assert_eq!(history.id(), "c");
     }
 }

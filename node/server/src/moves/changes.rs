@@ -25,8 +25,9 @@ pub fn each(commands: &[u8], table: &Table, mut visit: impl FnMut(Change)) -> bo
     while requests.parse(32, Limits::NONE).is_ok() && requests.ready() > 0 {
         let request = requests.get(0);
         let args: SmallVec<[&[u8]; 16]> = request.arguments().collect();
-        let command =
-            args.first().and_then(|name| table.find_below(table.by_full_name(name), &args).ok());
+        let command = args
+            .first()
+            .and_then(|name| table.find_below(table.by_recorded_name(name), &args).ok());
         let Some(command) = command.filter(|command| command.spec.accepts(args.len())) else {
             return false;
         };

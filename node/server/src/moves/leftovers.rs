@@ -4,7 +4,7 @@
 //! the slots that were ceded, which means sent whole to another shard, and only their keys are
 //! dropped. A slot stops being ceded as soon as this node could have keys in it that are newer.
 
-use slotwise_bus::{Command as BusCommand, View};
+use slotwise_bus::{Command as BusCommand, SlotAction, View};
 use slotwise_commands::Store;
 use slotwise_slot::SlotSet;
 use tracing::info;
@@ -55,11 +55,17 @@ pub fn review(
     }
     let switching = moves.exports.iter().filter(|export| export.phase == Phase::Switching);
     let open = switching.fold(ceded.clone(), |left, export| left.difference(&export.record.slots));
-    let routing = &cluster.routing;
-    let in_use: SlotSet = open.iter().filter(|&slot| routing.serves(slot)).collect();
-    let withdrawn = with_keys(store, &open.difference(&moves.leftovers))
-        .union(&in_use)
-        .union(&open.intersection(routing.importing()));
+    let is_in_use = |view: &View| {
+        let imported =
+            view.open_slots().filter(|(_, action)| matches!(action, SlotAction::Importing(_)));
+        view.slots()
+            .of(view.leader_of(view.myself()).id)
+            .union(&imported.map(|(slot, _)| slot).collect())
+    };
+    // Keys that are about to be dropped, here or by the primary, are no sign of newer ones.
+    let leaving = moves.departed.union(cluster.routing.shard_slots()).union(&moves.leftovers);
+    let withdrawn = with_keys(store, &open.difference(&leaving))
+        .union(&open.intersection(&cluster.bus.inspect(is_in_use)));
     let ceded = ceded.difference(&withdrawn);
     if !withdrawn.is_empty() {
         set_ceded(store, cluster, ceded.clone());

@@ -32,7 +32,7 @@ use slotwise_slot::{Slot, SlotSet};
 use self::arrivals::Orphans;
 use self::export::{Export, Phase};
 use self::import::Import;
-use self::record::Record;
+use self::record::{Ending, Record};
 use crate::clients::{Client, Clients};
 use crate::cluster::ClusterSide;
 use crate::history::History;
@@ -62,9 +62,12 @@ impl Moves {
 
     /// Keeps, of the commands that have just been recorded, those that a target needs.
     pub fn forward(&mut self, commands: &[u8], table: &Table, database: &mut Database) {
-        changes::each(commands, table, |change| {
+        let is_whole = changes::each(commands, table, |change| {
             self.exports.iter_mut().for_each(|export| export.note(&change, database));
         });
+        for export in self.exports.iter_mut().filter(|_| !is_whole) {
+            export.stop = Some(Ending::Failed("a change could not be passed on".into()));
+        }
     }
 
     fn is_switching(&self) -> bool {
@@ -124,7 +127,7 @@ fn update_holds(moves: &mut Moves, clients: &mut Clients) {
 pub fn confirm_pause(moves: &mut Moves, history: &History, cluster: &ClusterSide) {
     moves.owes_pause = moves.is_switching();
     if !moves.owes_pause {
-        cluster.bus.paused(history.offset());
+        cluster.bus.paused(history.position());
     }
 }
 

@@ -9,7 +9,7 @@ use slotwise_rdb::{Reader, Record, Value};
 use slotwise_settings::Settings;
 use slotwise_slot::SlotSet;
 
-use super::snapshot::HIDDEN_SLOTS;
+use super::snapshot::{HIDDEN_SLOTS, OPEN_SLOTS};
 use crate::clients::Clients;
 use crate::history::origin::Origin;
 use crate::observers::{self, Observers};
@@ -20,6 +20,8 @@ pub struct Dataset {
     keyspace: Keyspace,
     libraries: Vec<Vec<u8>>,
     pub origin: Option<Origin>,
+    /// The primary's open slots, if this is a full sync.
+    pub open_slots: String,
     /// The length of the snapshot.
     pub bytes: u64,
 }
@@ -89,7 +91,8 @@ impl Loader {
             keyspace[0].set_hidden(&slots, true);
         }
         let origin = Origin::from_fields(field);
-        Ok(Dataset { keyspace, libraries, origin, bytes: reader.offset() })
+        let open_slots = field(OPEN_SLOTS).unwrap_or_default().into();
+        Ok(Dataset { keyspace, libraries, origin, open_slots, bytes: reader.offset() })
     }
 
     pub fn nothing(self) -> Dataset {
@@ -97,6 +100,7 @@ impl Loader {
             keyspace: Keyspace::new(self.layout),
             libraries: Vec::new(),
             origin: None,
+            open_slots: String::new(),
             bytes: 0,
         }
     }

@@ -1,6 +1,7 @@
 //! Snapshots and the append-only file: their state, and when and what to write or load.
 
 pub mod aof;
+pub mod aside;
 pub mod dataset;
 pub mod loading;
 pub mod recovery;
@@ -11,6 +12,7 @@ use slotwise_commands::{Outcome, Store, fail};
 use slotwise_settings::Settings;
 
 use self::aof::Aof;
+use self::aside::Aside;
 use self::loading::Loading;
 use self::saver::Saver;
 use crate::fields::Fields;
@@ -26,6 +28,7 @@ pub struct Persistence {
     pub loading: Option<Loading>,
     pub saver: Saver,
     pub aof: Aof,
+    pub aside: Aside,
     pub open_snapshots: usize,
 }
 
@@ -49,7 +52,7 @@ pub fn check_disk(aof: &Aof, saver: &Saver, settings: &Settings) -> Outcome {
              one that can, or with stop-writes-on-bgsave-error no."
             ))
         }
-        _ => aof.refusal().map_or(Ok(()), fail),
+        _ => aof.refusal(settings.appendfsync).map_or(Ok(()), fail),
     }
 }
 

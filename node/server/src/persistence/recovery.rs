@@ -1,27 +1,70 @@
 //! How far the commands of an AOF are whole, and what to do about a file that ends badly.
 
+use slotwise_bus::{Files, Term};
 use slotwise_resp::{Limits, Request, Requests};
 
 use crate::clients::Client;
-use crate::history::origin::Origin;
+use crate::history::origin::{CLOSED, Origin};
 use crate::table::Table;
+
+/// Where the files that have been loaded say that they end.
+#[derive(Default)]
+pub struct Place {
+    origin: Option<Origin>,
+    /// Whether there were changes after they last said so.
+    is_passed: bool,
+}
+
+impl Place {
+    pub fn at(origin: Option<Origin>) -> Place {
+        Place { origin, is_passed: false }
+    }
+
+    /// Data that is past its last known place is no further behind than that, but equals no other
+    /// copy, so it goes under an id of its own.
+    pub fn into_origin(self, fresh_id: String) -> Option<Origin> {
+        if !self.is_passed {
+            return self.origin;
+        }
+        let origin = self.origin.filter(|origin| origin.term != Term::NONE)?;
+        Some(Origin { id: fresh_id, seal: String::new(), ..origin })
+    }
+}
+
+/// Whether the files are of another shard, which this node has since left.
+pub fn is_foreign(origin: &Origin, shard: &str) -> bool {
+    !origin.shard.is_empty() && !shard.is_empty() && origin.shard != shard
+}
+
+/// How far this shard's files can be trusted. `boot` is the id of the system's present boot.
+pub fn judge(origin: Option<&Origin>, has_keys: bool, boot: Option<&str>) -> Files {
+    match origin {
+        Some(origin) if origin.seal == CLOSED || Some(origin.seal.as_str()) == boot => Files::Whole,
+        None if !has_keys => Files::Empty,
+        _ => Files::Partial,
+    }
+}
 
 pub struct Position {
     /// The end of the last command.
     pub read: u64,
     /// The end of the last command that is not inside a transaction.
     pub whole: u64,
-    pub origin: Option<Origin>,
+    pub place: Place,
 }
 
 pub fn advance(client: &Client, request: Request, position: &mut Position) -> Result<(), String> {
-    position.origin = match request.raw().first() {
-        Some(b'*') => None,
-        Some(b'#') => request.argument(0).and_then(Origin::from_annotation),
+    let (place, is_whole) = (&mut position.place, client.transaction.is_none());
+    match request.raw().first() {
+        Some(b'*') => place.is_passed |= is_whole,
+        Some(b'#') => {
+            let line = request.argument(0).unwrap_or_default();
+            place.is_passed &= !(is_whole && Origin::follow_annotation(&mut place.origin, line));
+        }
         _ => return Err("it has something that is no command".into()),
-    };
+    }
     position.read += request.raw().len() as u64;
-    if client.transaction.is_none() {
+    if is_whole {
         position.whole = position.read;
     }
     Ok(())
@@ -77,7 +120,7 @@ fn ends_with_a_later_command(table: &Table, tail: &[u8]) -> bool {
             .filter(|last| last.raw().len() == requests.buffered())
             .and_then(|last| last.argument(0));
         name.is_some_and(|name| {
-            table.by_full_name(name).is_some() || Origin::from_annotation(name).is_some()
+            table.by_recorded_name(name).is_some() || Origin::is_annotation(name)
         })
     })
 }

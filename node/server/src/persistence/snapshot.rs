@@ -22,6 +22,9 @@ pub const STEP: usize = 256 * 1024;
 /// The auxiliary field of a snapshot that names its hidden slots.
 pub const HIDDEN_SLOTS: &str = "slotwise-hidden-slots";
 
+/// The one that tells a replica of its primary's open slots, under Valkey's name for it.
+pub const OPEN_SLOTS: &str = "cluster-slot-states";
+
 /// The data as of one moment, to be written out on another thread.
 pub struct Snapshot {
     options: rdb::Options,
@@ -51,6 +54,10 @@ pub fn key_info(entry: &Entry, usage: Option<Usage>) -> KeyInfo {
 }
 
 impl Snapshot {
+    pub fn name_open_slots(&mut self, slots: String) {
+        self.fields.extend((!slots.is_empty()).then_some((OPEN_SLOTS, slots)));
+    }
+
     pub fn write_to<W: Write>(mut self, out: W) -> io::Result<W> {
         let (mut writer, mut selected) = (rdb::Writer::new(out, self.options), None);
         self.fields.iter().try_for_each(|(name, value)| writer.aux(name, value))?;

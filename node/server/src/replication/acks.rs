@@ -6,6 +6,7 @@ use slotwise_resp::Reply;
 use slotwise_settings::Settings;
 
 use super::Replication;
+use super::feed::Replica;
 use crate::blocked::{self, Blocked, finish_wait};
 use crate::clients::modes::{AckWait, Awaited, Wait};
 use crate::clients::{Clients, Handle};
@@ -26,6 +27,8 @@ fn counts(replication: &Replication, aof: &Aof, wait: &AckWait) -> (bool, i64) {
     let online = replication.replicas.iter().filter(|replica| replica.is_online());
     let copies = match wait.local {
         Some(_) => online.filter(|replica| replica.acked_durably > wait.offset).count(),
+        // A restart of this node would undo, on the replicas too, what its own files lack.
+        None if !aof.has_written(wait.aof_position) => 0,
         None => replication.copies_of(wait.offset),
     };
     (aof.has_synced(wait.aof_position), copies as i64)
@@ -59,11 +62,22 @@ impl Replication {
     }
 
     pub fn replicas_have_caught_up(&self, history: &History) -> bool {
-        let counted = self
+        let mut counted = self
             .replicas
             .iter()
-            .filter(|replica| replica.is_online() && replica.handshake.acknowledges);
-        self.is_replica() || counted.into_iter().all(|replica| replica.acked >= history.offset())
+            .filter(|replica| replica.handshake.acknowledges && !replica.handshake.snapshot_only);
+        let is_level = |replica: &Replica| replica.has_acked && replica.acked >= history.offset();
+        self.is_replica() || counted.all(is_level)
+    }
+
+    /// Whether every replica that follows the stream has confirmed it up to an offset.
+    pub fn followers_have(&self, offset: u64) -> bool {
+        let follows = |replica: &&Replica| replica.is_online() && replica.handshake.acknowledges;
+        self.replicas.iter().filter(follows).all(|replica| replica.acked >= offset)
+    }
+
+    pub fn has_mirror(&self) -> bool {
+        self.replicas.iter().any(|replica| replica.handshake.mirrors_slots)
     }
 
     /// How many replicas have confirmed the stream up to an offset.
@@ -92,13 +106,16 @@ pub fn received(acks: &mut Acks, client: Handle, pairs: &[[&[u8]; 2]]) -> Outcom
             number("fack").map_or(0, |offset| offset.saturating_add(1)),
             end,
         );
+        acks.replication.attendance.note_ack(replica);
     }
     answer_waiting(acks);
     Ok(())
 }
 
-pub fn aof_advanced(acks: &mut Acks) {
-    acks.replication.want_ack();
+pub fn aof_advanced(acks: &mut Acks, synced_more: bool) {
+    if synced_more {
+        acks.replication.want_ack();
+    }
     answer_waiting(acks);
 }
 

@@ -13,7 +13,7 @@ use slotwise_settings::Settings;
 use tokio::sync::mpsc;
 use tracing::{info, warn};
 
-use super::Replication;
+use super::{Replication, offer};
 use crate::clients::modes::Handshake;
 use crate::clients::{Clients, Handle};
 use crate::history::History;
@@ -37,6 +37,7 @@ pub enum Stage {
     /// Until a snapshot can start. `announces` is false for the old SYNC.
     Queued {
         announces: bool,
+        includes_copy: bool,
     },
     /// An empty chunk ends the snapshot.
     Transfer {
@@ -58,6 +59,8 @@ pub struct Replica {
     /// One more than the offset that its AOF has synced, or zero if it has none.
     pub acked_durably: u64,
     pub last_ack: Instant,
+    pub(super) has_acked: bool,
+    pub(super) is_attached: bool,
     last_progress: Instant,
     /// From the start of an interleaved sync until it has nearly drawn level.
     catching_up: bool,
@@ -76,6 +79,8 @@ impl Replica {
             acked: 0,
             acked_durably: 0,
             last_ack: now,
+            has_acked: false,
+            is_attached: false,
             last_progress: now,
             catching_up: false,
             waker: None,
@@ -107,7 +112,8 @@ impl Replica {
     pub fn acknowledge(&mut self, offset: u64, durably: u64, stream_end: u64) {
         (self.acked, self.acked_durably) =
             (self.acked.max(offset), self.acked_durably.max(durably));
-        (self.last_ack, self.last_progress) = (Instant::now(), Instant::now());
+        (self.last_ack, self.last_progress, self.has_acked) =
+            (Instant::now(), Instant::now(), true);
         match self.stage {
             Stage::AwaitingAck if !self.handshake.snapshot_only => self.stage = Stage::Online,
             Stage::Online => self.catching_up &= stream_end.saturating_sub(offset) > MAX_BEHIND,
@@ -170,15 +176,15 @@ pub fn admit_transfer(
 /// The snapshot must stand at the present offset. Returns the replica's name.
 pub fn begin_transfer(
     replication: &mut Replication,
-    history: &History,
+    history: &mut History,
     index: usize,
     chunks: mpsc::Receiver<Vec<u8>>,
     out: &mut Reply,
 ) -> String {
     let (offset, replica) = (history.offset(), &mut replication.replicas[index]);
     info!("Starting a full sync of the replica {}", replica.name());
-    if let Stage::Queued { announces: true } = replica.stage {
-        out.simple(format!("FULLRESYNC {} {offset}", history.id()));
+    if let Stage::Queued { announces: true, includes_copy } = replica.stage {
+        out.simple(offer::snapshot(history, &replica.handshake, includes_copy));
     }
     if replica.handshake.interleaves {
         out.raw(format!("{INTERLEAVED}\r\n").as_bytes());
@@ -236,6 +242,7 @@ pub fn note_sent(
 pub fn disconnect_all(replication: &mut Replication, clients: &mut Clients) {
     for replica in std::mem::take(&mut replication.replicas) {
         clients[replica.client].close();
+        replication.attendance.note_departure(&replica);
     }
     replication.congested = false;
 }

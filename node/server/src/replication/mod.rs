@@ -1,8 +1,10 @@
 //! Replication by PSYNC: this node's replicas and its primary, and what it decides for them.
 
 pub mod acks;
+pub mod attendance;
 pub mod failover;
 pub mod feed;
+pub mod offer;
 pub mod psync;
 pub mod status;
 pub mod upstream;
@@ -15,6 +17,7 @@ use slotwise_settings::Settings;
 use tokio::sync::Notify;
 use tracing::info;
 
+use self::attendance::Attendance;
 use self::failover::Failover;
 use self::feed::Replica;
 use self::upstream::{LinkState, Upstream};
@@ -29,6 +32,9 @@ pub struct Replication {
     /// Rung when the upstream needs a task for its link.
     pub link_wanted: Rc<Notify>,
     replicas: Vec<Replica>,
+    pub attendance: Attendance,
+    /// The offset from which on this replica has all that its primary has had confirmed by it.
+    current_from: Option<u64>,
     backlog_size: u64,
     /// Whether a replica that is catching up has fallen so far behind that writers must wait.
     congested: bool,
@@ -43,6 +49,8 @@ impl Default for Replication {
         Replication {
             upstream: None,
             link_wanted: Rc::default(),
+            attendance: Attendance::default(),
+            current_from: None,
             backlog_size: 0,
             replicas: Vec::new(),
             congested: false,
@@ -111,7 +119,9 @@ pub fn forget(
     client: Handle,
 ) {
     if let Some(index) = replication.index_of(client) {
-        info!("The replica {} has gone", replication.replicas.remove(index).name());
+        let replica = replication.replicas.remove(index);
+        info!("The replica {} has gone", replica.name());
+        replication.attendance.note_departure(&replica);
         replication.trim(history);
         clients.release();
     }

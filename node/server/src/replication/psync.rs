@@ -1,20 +1,23 @@
 //! How a replica introduces itself, and whether it gets the stream or a snapshot first.
 
+use slotwise_bus::NodeId;
 use slotwise_commands::arguments::{self, int, keyword, text};
 use slotwise_commands::{Args, Outcome, Stop, fail};
 use slotwise_resp::Reply;
 use slotwise_settings::Settings;
 use tracing::info;
 
-use super::Replication;
 use super::acks::{self, Acks};
 use super::feed::{Replica, Stage};
+use super::{Replication, offer};
 use crate::clients::{Client, Clients, Handle, Role, printable};
 use crate::history::History;
 use crate::stats::Stats;
 
 /// Stock servers ignore capabilities that they do not know.
 pub const CAN_INTERLEAVE: &str = "slotwise-interleave";
+pub const KNOWS_TERMS: &str = "slotwise-terms";
+pub const NODE_PREFIX: &str = "slotwise-node=";
 pub const IDENTITY_PREFIX: &str = "slotwise-cluster=";
 
 pub fn replconf(acks: &mut Acks, client: Handle, args: Args, reply: &mut Reply) -> Outcome {
@@ -33,12 +36,20 @@ pub fn replconf(acks: &mut Acks, client: Handle, args: Args, reply: &mut Reply) 
             ("capa", "eof") => handshake.takes_marks = true,
             ("capa", "psync2") => handshake.takes_new_ids = true,
             ("capa", CAN_INTERLEAVE) => handshake.interleaves = true,
+            ("capa", KNOWS_TERMS) => handshake.knows_terms = true,
+            ("capa", other) if let Some(id) = other.strip_prefix(NODE_PREFIX) => {
+                handshake.node = NodeId::parse(id.as_bytes());
+            }
             ("capa", other) => other
                 .strip_prefix(IDENTITY_PREFIX)
                 .into_iter()
                 .for_each(|identity| handshake.identity = identity.into()),
-            // Valkey's replicas introduce themselves with these, and complain if they are refused.
-            ("version" | "set-cluster-node-id", _) => {}
+            ("version", version) => {
+                let major = version.split('.').next().and_then(|major| major.parse::<u32>().ok());
+                handshake.mirrors_slots = major >= Some(8);
+            }
+            // Valkey's replicas introduce themselves with this, and complain if it is refused.
+            ("set-cluster-node-id", _) => {}
             _ => return fail(format!("ERR Unrecognized REPLCONF option: {}", text(option))),
         }
     }
@@ -80,7 +91,7 @@ pub fn check_ready(replication: &Replication, may_feed: bool) -> Outcome {
 /// Makes a client a replica, which goes on from the backlog if it can.
 pub fn attach(
     replication: &mut Replication,
-    history: &History,
+    history: &mut History,
     stats: &mut Stats,
     clients: &mut Clients,
     settings: &Settings,
@@ -101,23 +112,33 @@ pub fn attach(
     let replica =
         if let Some(offset) = wanted.filter(|&offset| history.can_continue(args[1], offset)) {
             stats.counts.partial_syncs += 1;
-            let answer = if handshake.takes_new_ids {
-                format!("CONTINUE {}", history.id())
-            } else {
-                "CONTINUE".into()
-            };
+            let answer = offer::stream(history, &handshake);
             clients[client].deliver(settings, |reply| reply.simple(answer));
             Replica::new(client, handshake, Stage::Online, offset)
         } else {
             stats.counts.full_syncs += 1;
             stats.counts.refused_partial_syncs += u64::from(wanted.is_some());
-            Replica::new(client, handshake, Stage::Queued { announces: args.len() > 1 }, 0)
+            let includes_copy = wanted.is_some_and(|offset| history.includes(args[1], offset));
+            Replica::new(
+                client,
+                handshake,
+                Stage::Queued { announces: args.len() > 1, includes_copy },
+                0,
+            )
         };
     info!(
         "The replica {} has asked for {} sync",
         replica.name(),
         if replica.is_online() { "a partial" } else { "a full" }
     );
+    // A node has one link, so any other that it seems to have is dead.
+    let is_same = |other: &Replica| {
+        other.handshake.node.is_some() && other.handshake.node == replica.handshake.node
+    };
+    for dead in replication.replicas.extract_if(.., |other| is_same(other)) {
+        clients[dead.client].close();
+        replication.attendance.note_departure(&dead);
+    }
     clients[client].role = Role::Replica;
     replication.replicas.push(replica);
     Ok(())

@@ -70,6 +70,7 @@ fn report_upstream(
         fields.add("master_link_down_since_seconds", upstream.down_since.map_or(-1, seconds));
     }
     fields
+        .flag("replica_is_current", replication.is_current(history))
         .add("slave_priority", settings.replica_priority)
         .flag("slave_read_only", settings.replica_read_only)
         .flag("replica_announced", settings.replica_announced);
@@ -113,6 +114,7 @@ pub fn report(
         .map_or(("0".repeat(40), -1), |(id, offset)| (id.into(), offset as i64 + 1));
     fields
         .add("master_failover_state", failover)
+        .add("history_term", history.term())
         .add("master_replid", history.id())
         .add("master_replid2", previous)
         .add("master_repl_offset", history.offset())

@@ -1,7 +1,9 @@
 //! The replica's side: the state of the link to its primary, and what each turn of that link means.
 
 use std::rc::Rc;
+use std::time::Duration;
 
+use slotwise_bus::Position;
 use slotwise_host::Instant;
 use slotwise_host::task::Task;
 use slotwise_settings::Settings;
@@ -11,10 +13,8 @@ use tracing::info;
 use super::{Replication, feed};
 use crate::clients::{Client, Clients, Handle};
 use crate::history::History;
-use crate::history::origin::Origin;
 use crate::observers::{self, Observers};
 use crate::persistence::Persistence;
-use crate::system::random_hex;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum LinkState {
@@ -29,6 +29,7 @@ pub struct Upstream {
     pub(super) state: LinkState,
     pub(super) down_since: Option<Instant>,
     pub(super) last_heard: Instant,
+    since: Instant,
     /// Rung when the primary should get an acknowledgement now.
     ack_wanted: Rc<Notify>,
     /// False while the node shuts down.
@@ -46,11 +47,33 @@ impl Replication {
             state: LinkState::Connecting,
             down_since: None,
             last_heard: Instant::now(),
+            since: Instant::now(),
             ack_wanted: Rc::default(),
             wanted: false,
             task: None,
         });
         self.resume();
+    }
+
+    pub fn following_for(&self) -> Option<Duration> {
+        self.upstream.as_ref().map(|upstream| upstream.since.elapsed())
+    }
+
+    /// Whether this replica has caught up with its primary since the process started.
+    #[inline]
+    pub fn is_current(&self, history: &History) -> bool {
+        self.current_from.is_some_and(|from| history.has_whole_copy() && history.offset() >= from)
+    }
+
+    /// For a new primary, or a copy that must be replaced.
+    pub fn fall_behind(&mut self) {
+        self.current_from = None;
+    }
+
+    pub fn catch_up_at(&mut self, history: &History, offset: u64) {
+        if !self.is_current(history) {
+            self.current_from = Some(offset);
+        }
     }
 
     pub fn resume(&mut self) {
@@ -109,24 +132,37 @@ pub fn prepare_to_follow(
     if !replication.is_replica() {
         history.undo_empty_branch();
     }
-    if other_shard && history.has_whole_copy() {
+    if other_shard {
         history.disown_data();
+    } else if history.is_unplaced() {
+        history.lose_place();
     }
     if !replication.is_replica() || other_shard {
         feed::disconnect_all(replication, clients);
     }
 }
 
-/// Leaves the primary, whose link must have been closed, and starts a history of our own.
-pub fn promote(replication: &mut Replication, history: &mut History, clients: &mut Clients) {
-    replication.upstream = None;
-    feed::disconnect_all(replication, clients);
-    if history.has_whole_copy() {
-        history.branch(random_hex(40));
-    } else {
-        replication.adopt(history, Origin { id: random_hex(40), offset: 0, database: 0 });
-    }
+/// Leaves the primary, whose link must have been closed.
+pub fn promote(replication: &mut Replication) {
+    (replication.upstream, replication.current_from, replication.asked_at) = (None, None, 0);
     info!("This node is now a primary");
+}
+
+/// The primary goes on from where our copy ends, and has reached `end`.
+pub fn continue_stream(
+    replication: &mut Replication,
+    history: &mut History,
+    clients: &mut Clients,
+    id: String,
+    term: Position,
+    end: u64,
+) {
+    if id != history.id() {
+        feed::disconnect_all(replication, clients);
+    }
+    history.join(id, term);
+    replication.catch_up_at(history, end);
+    clients.settle_fenced(true);
 }
 
 /// Clears away what a link had set up, however it ended.

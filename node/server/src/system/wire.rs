@@ -52,11 +52,6 @@ impl Wire {
         self.tls.as_ref().is_some_and(|tls| tls.is_handshaking())
     }
 
-    pub fn discard_unsent(&mut self) {
-        self.reply.truncate(0);
-        self.sent = 0;
-    }
-
     /// Reads once, without asking the event loop.
     pub fn receive(&mut self) -> io::Result<Received> {
         receive(&self.socket, &mut self.tls, &mut self.requests)

@@ -5,6 +5,7 @@ use slotwise_cluster::{Action, Closure, Effect, LinkId, Output};
 
 use super::{Event, Sim, Timer};
 use crate::Node;
+use crate::machine::Machine;
 use crate::network::{Packet, Socket};
 
 const REPLICATION_RETRY: u64 = 100;
@@ -55,6 +56,7 @@ impl Sim {
                 if repeat {
                     self.set_timer(node, REPLICATION_RETRY, timer);
                 }
+                self.notice_lost_replicas(node);
                 self.replicate(node);
             }
         }
@@ -111,6 +113,7 @@ impl Sim {
         let machine = &mut self.machines[node.0];
         let clock = machine.clock(now);
         let Some(process) = &mut machine.process else { return };
+        process.cluster.feel_pulse(now);
         let mut output = process.cluster.poll(clock);
         let delay = process.cluster.next_poll().since(clock);
         let idle = process.unsynced.is_empty();
@@ -152,6 +155,9 @@ impl Sim {
         self.act(node, output.actions);
         let now = self.now();
         for effect in &output.effects {
+            if matches!(effect, Effect::Follow { .. } | Effect::Lead(_)) {
+                self.close_streams(node);
+            }
             let machine = &mut self.machines[node.0];
             let clock = machine.clock(now);
             let Some(process) = &mut machine.process else { return };
@@ -159,9 +165,7 @@ impl Sim {
             process.cluster.report(machine.data.status(), clock);
             process.alarm = Some(now);
             match *effect {
-                Effect::PauseWrites(_) => {
-                    process.cluster.paused(machine.data.status().offset, clock)
-                }
+                Effect::PauseWrites(_) => process.cluster.paused(machine.data.position(), clock),
                 Effect::Follow { .. } => {
                     self.set_timer(node, 1, Timer::Replicate { repeat: false })
                 }
@@ -172,6 +176,9 @@ impl Sim {
                 _ => {}
             }
             self.set_timer(node, 0, Timer::Poll);
+        }
+        if let Some(lease) = output.lease {
+            self.machines[node.0].data.lease = lease;
         }
     }
 
@@ -221,16 +228,51 @@ impl Sim {
         let mut data = std::mem::take(&mut self.machines[node.0].data);
         let before = data.status();
         match source {
+            Some(source)
+                if data.linked && !self.machines[source.0].data.attached.contains(&node) =>
+            {
+                data.unlink();
+                self.stream_to(node);
+            }
             Some(source) => {
                 let sync_time = self.pick(self.conditions.full_sync.clone());
                 data.pull(&self.machines[source.0].data, self.now(), sync_time);
             }
             None => data.unlink(),
         }
-        let changed = data.status() != before;
+        let after = data.status();
         self.machines[node.0].data = data;
-        if changed {
-            self.drive(node, |cluster, data, now| cluster.report(data.status(), now));
+        if let Some(source) = source.filter(|_| after.link_up && !before.link_up) {
+            self.machines[source.0].data.attach(node);
+            self.report(source);
+        }
+        if after != before {
+            self.report(node);
+        }
+    }
+
+    /// A primary learns that a link has ended only if the replica's host can tell it.
+    fn notice_lost_replicas(&mut self, primary: Node) {
+        let id = self.id(primary);
+        for replica in self.machines[primary.0].data.attached.clone() {
+            let Machine { data, powered, .. } = &self.machines[replica.0];
+            let reads = self.is_running(replica)
+                && data.linked
+                && data.upstream.is_some_and(|it| it.id == id);
+            if !reads && *powered && !self.network.is_cut(replica, primary) {
+                self.machines[primary.0].data.detach(replica);
+                self.report(primary);
+            }
+        }
+    }
+
+    /// Lets both its replicas and its primary see, after the network's delay, that its links end.
+    pub(super) fn close_streams(&mut self, node: Node) {
+        self.stream_from(node);
+        for primary in self.nodes() {
+            if self.machines[primary.0].data.attached.contains(&node) {
+                self.stream_to(primary);
+            }
         }
     }
 }

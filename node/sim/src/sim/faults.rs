@@ -20,13 +20,14 @@ impl Sim {
 
     /// Its peers hear nothing at all.
     pub fn power_off(&mut self, node: Node) {
+        self.machines[node.0].data.lost_power |= self.handover(node).is_none();
         self.end_process(node);
         self.machines[node.0].powered = false;
     }
 
     fn end_process(&mut self, node: Node) -> Vec<Socket> {
         if self.is_running(node) {
-            self.stream_from(node);
+            self.close_streams(node);
         }
         let Some(process) = self.machines[node.0].process.take() else { return Vec::new() };
         self.safety.tally.lost_saves += u64::from(!process.unsynced.is_empty());
@@ -56,18 +57,16 @@ impl Sim {
         let random = Random::from_seed(self.random.word());
         let machine = &mut self.machines[node.0];
         let now = machine.clock(self.agenda.now());
-        let mut cluster = Cluster::new(machine.config.clone(), saved, random, now);
-        if self.conditions.vote_again {
-            cluster.remove_one_vote_rule();
-        }
+        machine.config.disabled = self.conditions.disabled.or(machine.config.disabled);
+        let cluster = Cluster::new(machine.config.clone(), saved, random, now);
         machine.process = Some(Process::new(cluster));
-        machine.data.restart();
+        let files = machine.data.restart();
         (machine.powered, machine.handover) = (true, None);
         machine.run += 1;
         self.set_timer(node, 0, Timer::Replicate { repeat: true });
         self.drive(node, |cluster, data, now| {
             cluster.report(data.status(), now);
-            cluster.loaded(!data.log.is_empty(), now);
+            cluster.loaded(files, now);
         });
     }
 

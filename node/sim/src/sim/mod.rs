@@ -7,7 +7,9 @@ use std::collections::HashMap;
 use std::net::{IpAddr, Ipv4Addr};
 use std::ops::RangeInclusive;
 
-use slotwise_cluster::{AdminError, Cluster, Command, Config, Millis, Outcome, Random, Time};
+use slotwise_cluster::{
+    AdminError, Cluster, Command, Config, Guard, Millis, Outcome, Random, Time,
+};
 
 use crate::Node;
 use crate::agenda::Agenda;
@@ -24,8 +26,8 @@ pub struct Conditions {
     pub full_sync: RangeInclusive<Millis>,
     /// A deliberate bug, to show that the checks can fail: messages do not wait for the disk.
     pub send_before_sync: bool,
-    /// Another: nodes that start from now on may vote more than once in an epoch.
-    pub vote_again: bool,
+    /// Another: nodes that start from now on lack this guard.
+    pub disabled: Option<Guard>,
 }
 
 impl Default for Conditions {
@@ -35,7 +37,7 @@ impl Default for Conditions {
             disk_sync: 1..=4,
             full_sync: 20..=100,
             send_before_sync: false,
-            vote_again: false,
+            disabled: None,
         }
     }
 }
@@ -180,7 +182,7 @@ impl Sim {
     fn append(&mut self, node: Node) -> u64 {
         self.writes += 1;
         self.machines[node.0].data.log.push(self.writes);
-        self.drive(node, |cluster, data, now| cluster.report(data.status(), now));
+        self.report(node);
         self.stream_from(node);
         self.writes
     }
@@ -190,10 +192,18 @@ impl Sim {
         let id = self.id(primary);
         for node in self.nodes() {
             if self.machines[node.0].data.upstream.is_some_and(|upstream| upstream.id == id) {
-                let delay = self.pick(self.conditions.latency.clone());
-                self.set_timer(node, delay, Timer::Replicate { repeat: false });
+                self.stream_to(node);
             }
         }
+    }
+
+    fn stream_to(&mut self, node: Node) {
+        let delay = self.pick(self.conditions.latency.clone());
+        self.set_timer(node, delay, Timer::Replicate { repeat: false });
+    }
+
+    fn report(&mut self, node: Node) {
+        self.drive(node, |cluster, data, now| cluster.report(data.status(), now));
     }
 
     /// Calls the protocol of a running node, and has it polled.

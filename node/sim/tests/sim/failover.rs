@@ -96,7 +96,8 @@ fn shards_that_fail_together_take_turns() {
         let crash = if seed % 2 == 0 { Sim::kill } else { Sim::power_off };
         shards.iter().for_each(|&(primary, _)| crash(&mut cluster, primary));
         cluster.run_until("one shard recovers", |sim| sim.tally().elections > 0);
-        assert!(cluster.run_until_quiet() < 1000);
+        let took = cluster.run_until_quiet();
+        assert!(took < 1000, "seed {seed} took {took} ms");
         assert!(shards.iter().all(|&(_, replica)| cluster.takes_writes(replica)));
     }
 }
@@ -142,7 +143,10 @@ fn overlapping_manual_failovers_make_one_handover() {
 fn a_manual_failover_that_cannot_win_lets_writes_resume() {
     let mut cluster = Sim::with_shards(3).replicas(1).node_timeout(60_000).formed();
     let (primary, replica) = cluster.shard(0);
-    cluster.isolate(&[primary, replica]);
+    [1, 2]
+        .map(|index| cluster.shard(index).0)
+        .into_iter()
+        .for_each(|voter| cluster.cut(replica, voter));
     cluster.must(replica, FAILOVER);
     cluster.run_for(9000);
     assert!(!cluster.takes_writes(primary));
@@ -151,6 +155,31 @@ fn a_manual_failover_that_cannot_win_lets_writes_resume() {
     cluster.heal();
     cluster.run_for(10_000);
     assert_eq!(cluster.owner_of(Slot::FIRST), primary);
+}
+
+#[test]
+fn a_primary_that_cannot_tell_whether_its_replica_won_waits_for_a_majority() {
+    for is_replica_with_it in [true, false] {
+        let mut cluster = Sim::with_shards(3).replicas(1).node_timeout(60_000).formed();
+        let (primary, replica) = cluster.shard(0);
+        cluster.conditions.latency = 10..=10;
+        cluster.must(replica, FAILOVER);
+        cluster.run_until("it pauses", |sim| !sim.takes_writes(primary));
+        if is_replica_with_it {
+            cluster.isolate(&[primary, replica]);
+        } else {
+            // The replica still hears where the writes end, and wins without the primary's vote.
+            cluster.run_for(15);
+            cluster.isolate(&[primary]);
+        }
+        for _ in 0..300 {
+            cluster.run_for(100);
+            assert!(!cluster.takes_writes(primary));
+        }
+        cluster.heal();
+        cluster.run_until_quiet();
+        assert_eq!(cluster.owner_of(Slot::FIRST) == primary, is_replica_with_it);
+    }
 }
 
 #[test]

@@ -28,13 +28,18 @@ pub struct Progress {
     pub written: Mark,
     pub synced: Mark,
     write_error: Option<String>,
-    sync_error: Option<String>,
+    /// After one, `synced` stands still until the file is given up.
+    pub failed_syncs: u64,
+    /// Why the last of them failed.
+    pub sync_error: String,
+    is_spoiled: bool,
+    is_syncing: bool,
 }
 
 impl Progress {
     /// Why the disk is not taking commands. They are kept, and tried again.
     pub fn error(&self) -> Option<&str> {
-        self.write_error.as_deref().or(self.sync_error.as_deref())
+        self.write_error.as_deref()
     }
 }
 
@@ -61,12 +66,33 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 }
 
 impl Shared {
+    /// The system reports a failure to one caller only, so two syncs must not overlap.
+    fn await_turn(&self) -> MutexGuard<'_, Progress> {
+        loop {
+            match lock(&self.progress) {
+                progress if !progress.is_syncing => return progress,
+                progress => drop(progress),
+            }
+            thread::sleep(Duration::from_millis(1));
+        }
+    }
+
     fn sync(&self, file: Option<&Arc<dyn File>>, mark: Mark) -> io::Result<()> {
+        let mut progress = self.await_turn();
+        if progress.is_spoiled {
+            return Err(io::Error::other(progress.sync_error.clone()));
+        }
+        progress.is_syncing = true;
+        drop(progress);
         let outcome = file.map_or(Ok(()), |file| file.sync());
         let mut progress = lock(&self.progress);
-        progress.sync_error = outcome.as_ref().err().map(ToString::to_string);
-        if outcome.is_ok() {
-            progress.synced = progress.synced.max(mark);
+        (progress.is_syncing, progress.is_spoiled) = (false, outcome.is_err());
+        match &outcome {
+            Ok(()) => progress.synced = progress.synced.max(mark),
+            Err(error) => {
+                (progress.failed_syncs, progress.sync_error) =
+                    (progress.failed_syncs + 1, error.to_string())
+            }
         }
         outcome
     }
@@ -145,9 +171,7 @@ fn sync_every_second(shared: &Weak<Shared>) {
         thread::sleep(Duration::from_secs(1));
         let Some(shared) = shared.upgrade() else { return };
         let Some((file, mark)) = lock(&shared.unsynced).take() else { continue };
-        if shared.sync(Some(&file), mark).is_err() {
-            lock(&shared.unsynced).get_or_insert((file, mark));
-        }
+        let _ = shared.sync(Some(&file), mark);
         (shared.on_progress)();
     }
 }
@@ -174,7 +198,8 @@ impl Worker {
                 None => {}
                 Some(None) => return,
             }
-            failing = self.flush(self.policy == AppendFsync::Always || failing).is_err();
+            failing = self.flush(self.policy == AppendFsync::Always || failing).is_err()
+                && !self.unwritten.is_empty();
             (self.shared.on_progress)();
         }
     }
@@ -197,7 +222,7 @@ impl Worker {
                     self.flush(true).and_then(|()| self.folder.begin_rewrite(rewrite)).err();
             }
             Job::Finish(base, done) => {
-                let ready = self.refusal.take().map_or_else(|| self.flush(false), Err);
+                let ready = self.refusal.take().map_or_else(|| self.flush(true), Err);
                 done(ready.and_then(|()| self.folder.finish_rewrite(base)));
             }
             Job::Sync(done) => done(self.flush(true)),
@@ -205,6 +230,7 @@ impl Worker {
                 let _ = self.flush(true);
                 self.folder.suspend();
                 *lock(&self.shared.unsynced) = None;
+                self.shared.await_turn().is_spoiled = false;
             }
         }
     }
@@ -215,7 +241,7 @@ impl Worker {
         progress.write_error = outcome.as_ref().err().map(ToString::to_string);
         outcome?;
         progress.written = self.mark;
-        let settled = progress.synced == self.mark && progress.sync_error.is_none();
+        let settled = progress.synced == self.mark && !progress.is_spoiled;
         drop(progress);
         if sync && !settled {
             self.shared.sync(self.folder.file(), self.mark)?;

@@ -12,7 +12,7 @@ use tokio::sync::mpsc;
 use tracing::info;
 
 use super::link::Link;
-use crate::drivers::aof;
+use crate::drivers::{self, aof};
 use crate::execution::consequences::settle;
 use crate::execution::roles;
 use crate::history::origin::Origin;
@@ -183,6 +183,7 @@ pub async fn receive(shared: Shared, link: &mut Link, origin: Origin) -> io::Res
         io::Error::new(ErrorKind::InvalidData, format!("its snapshot cannot be loaded: {cause}"))
     };
     let (dataset, spool) = loading.await.map_err(|error| refused(error.to_string()))?;
+    drivers::until(shared, |node| !node.persistence.aside.is_writing()).await;
     let adopted = shared.with(|node| {
         roles::adopt_copy(node, dataset, origin)?;
         aof::restart(node);

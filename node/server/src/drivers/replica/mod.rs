@@ -16,17 +16,19 @@ use tracing::{info, warn};
 
 use self::full_sync::Spool;
 use self::link::{Link, within};
-use super::admission;
+use super::{admission, aside};
 use crate::clients::Role;
 use crate::execution::roles;
-use crate::history::origin::Origin;
 use crate::node::Shared;
-use crate::replication::psync::{CAN_INTERLEAVE, IDENTITY_PREFIX};
-use crate::replication::upstream::LinkState;
-use crate::replication::{self, failover, feed};
+use crate::replication::offer::Offer;
+use crate::replication::psync::{CAN_INTERLEAVE, IDENTITY_PREFIX, KNOWS_TERMS, NODE_PREFIX};
+use crate::replication::upstream::{self, LinkState};
+use crate::replication::{self, failover};
 
 const FIRST_RETRY: Duration = Duration::from_millis(10);
 const LAST_RETRY: Duration = Duration::from_secs(1);
+/// Valkey replicates CLUSTER SETSLOT to a replica that names at least this version.
+const MIRRORING_VERSION: &str = "8.0.0";
 
 /// Starts a link whenever replication wants one. Replication keeps the task, and may drop it.
 pub async fn supervise(shared: Shared) {
@@ -67,29 +69,37 @@ async fn replicate(shared: Shared, host: &str, port: u16) -> io::Result<std::con
     let (origin, hands_over) =
         shared.with(|node| (node.history.origin(), failover::is_handing_over(&node.replication)));
     let (id, next) = origin
-        .map_or(("?".into(), "-1".into()), |origin| (origin.id, (origin.offset + 1).to_string()));
+        .as_ref()
+        .map_or(("?", "-1".into()), |origin| (origin.id.as_str(), (origin.offset + 1).to_string()));
     let answer =
-        link.call(&["PSYNC", &id, &next, "FAILOVER"][..3 + usize::from(hands_over)]).await?;
+        link.call(&["PSYNC", id, &next, "FAILOVER"][..3 + usize::from(hands_over)]).await?;
     if hands_over && answer.starts_with('+') {
         shared.with(roles::end_failover);
     }
-    let spool = match answer.split(' ').collect::<Vec<_>>()[..] {
-        ["+CONTINUE", ref new_id @ ..] if id != "?" => {
+    let spool = match Offer::parse(&answer, origin.as_ref()) {
+        Some(Offer::Stream { id, term, end }) => {
             info!("Resuming the stream from {host}:{port}");
-            if let Some(new_id) = new_id.first().filter(|new_id| **new_id != id) {
-                shared.with(|node| {
-                    node.history.branch(new_id.to_string());
-                    feed::disconnect_all(&mut node.replication, &mut node.clients);
-                });
-            }
+            shared.with(|node| {
+                upstream::continue_stream(
+                    &mut node.replication,
+                    &mut node.history,
+                    &mut node.clients,
+                    id,
+                    term,
+                    end,
+                );
+            });
             Spool::default()
         }
-        ["+FULLRESYNC", id, offset] if let Some(origin) = Origin::parse(id, offset, "0") => {
+        Some(Offer::Snapshot { origin, includes_copy }) => {
             info!("Receiving a snapshot from {host}:{port}");
-            shared.with(|node| roles::set_link_state(node, LinkState::Syncing));
+            shared.with(|node| roles::begin_full_sync(node, includes_copy));
+            if !includes_copy {
+                aside::start(shared).await;
+            }
             full_sync::receive(shared, &mut link, origin).await?
         }
-        _ => return Err(io::Error::other(format!("it answered PSYNC with {answer}"))),
+        None => return Err(io::Error::other(format!("it answered PSYNC with {answer}"))),
     };
     let source = shared.with(|node| {
         let source = node.clients.add(
@@ -127,19 +137,17 @@ async fn introduce(shared: Shared, host: &str, port: u16) -> io::Result<Link> {
         link.call(&["REPLCONF", "ip-address", &settings.replica_announce_ip]).await?;
     }
     let identity = format!("{IDENTITY_PREFIX}{}", settings.cluster_identity);
-    let answer = link
-        .call(&[
-            "REPLCONF",
-            "capa",
-            "eof",
-            "capa",
-            "psync2",
-            "capa",
-            CAN_INTERLEAVE,
-            "capa",
-            &identity,
-        ])
-        .await?;
+    let node = shared
+        .with(|node| Some(format!("{NODE_PREFIX}{}", node.cluster.as_ref()?.routing.my_id())));
+    if node.is_some() {
+        link.call(&["REPLCONF", "version", MIRRORING_VERSION]).await?;
+    }
+    let abilities = ["eof", "psync2", CAN_INTERLEAVE, KNOWS_TERMS, &identity]
+        .into_iter()
+        .chain(node.as_deref());
+    let command: Vec<_> =
+        ["REPLCONF"].into_iter().chain(abilities.flat_map(|it| ["capa", it])).collect();
+    let answer = link.call(&command).await?;
     // Only a node that shows our identity may replace our data.
     if !settings.cluster_identity.is_empty()
         && answer.starts_with('+')

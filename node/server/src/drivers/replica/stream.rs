@@ -93,7 +93,7 @@ impl Stream {
             }
             let before = node.history.offset();
             let more = apply::apply(node, source, &mut self.requests, pass_on)
-                .inspect_err(|_| node.history.disown_data());
+                .inspect_err(|_| node.history.lose_place());
             if node.history.offset() != before {
                 node.clients[source].last_active = Instant::now();
                 node.replication.note_sign_of_life();

@@ -1,5 +1,6 @@
 //! The data thread's side of the AOF: it gathers commands for the writer, and follows its progress.
 
+mod notes;
 mod rewrite;
 
 use std::io;
@@ -14,11 +15,13 @@ use tokio::sync::Notify;
 use tracing::{error, info};
 
 use crate::fields::Fields;
+use crate::history::origin::Origin;
 
 pub enum Durability {
     Reached,
     Pending,
-    Failed(String),
+    /// It cannot be known when, or whether, the change will be as safe as was promised.
+    Failed,
 }
 
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -38,6 +41,8 @@ pub type NewBase = Arc<dyn Fn() -> io::Result<Draft> + Send + Sync>;
 pub struct Advance {
     /// Whether replies that wait for the AOF may have their answer.
     pub frees_replies: bool,
+    /// Whether clients in WAIT or WAITAOF may have theirs.
+    pub reached_further: bool,
     pub synced_more: bool,
 }
 
@@ -53,7 +58,13 @@ pub struct Aof {
     /// Commands that the writer has not been given yet.
     gathered: Vec<u8>,
     position: u64,
+    /// The position after the last command.
+    changed: u64,
+    /// The place in the history that the files were last told.
+    noted: Option<Origin>,
     progress: Progress,
+    /// Why an fsync failed. The file may have holes, so only a fresh rewrite mends that.
+    spoiled: Option<String>,
     /// Rung when there are commands to hand over, and when the writer has made progress.
     pub bell: Arc<Notify>,
     /// The size after the last rewrite or load, and the position then.
@@ -81,8 +92,8 @@ impl Aof {
     }
 
     #[inline]
-    pub fn position(&self) -> u64 {
-        self.position
+    pub fn changed(&self) -> u64 {
+        self.changed
     }
 
     #[inline]
@@ -96,30 +107,57 @@ impl Aof {
             if self.gathered.is_empty() {
                 self.bell.notify_one();
             }
-            self.gathered.extend_from_slice(commands);
-            self.position += commands.len() as u64;
+            self.gather(commands);
+            self.changed = self.position;
         }
     }
 
+    #[inline]
+    fn gather(&mut self, bytes: &[u8]) {
+        self.gathered.extend_from_slice(bytes);
+        self.position += bytes.len() as u64;
+    }
+
+    /// Whether a reply may show the changes up to a position. Only `always` promises so much that
+    /// it cannot be given when the disk fails.
     #[inline]
     pub fn durability(&self, position: u64, policy: AppendFsync) -> Durability {
-        let reached = if policy == AppendFsync::Always {
-            self.progress.synced
-        } else {
-            self.progress.written
-        };
-        if position <= reached.position || !self.is_on() {
+        let is_strict = policy == AppendFsync::Always;
+        if !self.is_on() || position == 0 {
             return Durability::Reached;
         }
-        self.refusal().map_or(Durability::Pending, Durability::Failed)
+        let is_reached =
+            if is_strict { self.has_synced(position) } else { self.has_written(position) };
+        match self.error().is_some() || is_strict && self.cannot_start().is_some() {
+            _ if is_reached => Durability::Reached,
+            false => Durability::Pending,
+            true if is_strict => Durability::Failed,
+            true => Durability::Reached,
+        }
     }
 
     #[inline]
-    pub fn refusal(&self) -> Option<String> {
-        self.progress
-            .error()
+    fn error(&self) -> Option<&str> {
+        self.spoiled.as_deref().or(self.progress.error())
+    }
+
+    fn cannot_start(&self) -> Option<&str> {
+        Some(&self.failure.as_ref().filter(|_| self.state == State::Starting)?.1)
+    }
+
+    #[inline]
+    pub fn refusal(&self, policy: AppendFsync) -> Option<String> {
+        let cause =
+            self.error().or_else(|| self.cannot_start().filter(|_| policy == AppendFsync::Always));
+        cause
             .filter(|_| self.is_on())
             .map(|cause| format!("MISCONF Errors writing to the AOF file: {cause}"))
+    }
+
+    /// Whether a change would outlast the process, as far as the AOF is meant to see to that.
+    #[inline]
+    pub fn has_written(&self, position: u64) -> bool {
+        !self.is_on() || position <= self.progress.written.position && self.spoiled.is_none()
     }
 
     pub fn has_synced(&self, position: u64) -> bool {
@@ -129,7 +167,7 @@ impl Aof {
     /// How much of the replication stream, which has reached `offset`, is safe on disk.
     pub fn synced_offset(&self, offset: u64) -> Option<u64> {
         (self.state == State::On).then(|| {
-            if self.has_synced(self.position) {
+            if self.has_synced(self.changed) {
                 offset
             } else {
                 self.progress.synced.replication_offset.min(offset)
@@ -157,7 +195,7 @@ impl Aof {
             )
             .add("aof_last_bgrewrite_status", status(self.failure.is_some()))
             .add("aof_rewrites", self.rewrites)
-            .add("aof_last_write_status", status(self.progress.error().is_some()));
+            .add("aof_last_write_status", status(self.error().is_some()));
         if self.is_on() {
             fields
                 .add("aof_current_size", self.size())
@@ -181,7 +219,9 @@ impl Aof {
         (self.state, self.base) = (State::On, (sizes[0], 0));
         let mark = Mark { position: self.position, replication_offset: 0 };
         self.writer().into_iter().for_each(|writer| writer.append(Vec::new(), mark));
-        self.progress.written.position = self.position;
+        (self.progress.written.position, self.changed) = (self.position, self.position);
+        // What was loaded may not have been synced before the process ended.
+        self.writer().into_iter().for_each(|writer| writer.sync(drop));
     }
 
     /// Hands over the gathered commands, which end at this offset in the history.
@@ -203,15 +243,42 @@ impl Aof {
             _ => {}
         }
         let synced_more = progress.synced != self.progress.synced;
-        let frees_replies =
-            synced_more || progress.written != self.progress.written || progress.error().is_some();
+        let reached_further = synced_more || progress.written != self.progress.written;
+        let is_spoiled = progress.failed_syncs != self.progress.failed_syncs;
         self.progress = progress;
-        Advance { frees_replies, synced_more }
+        if is_spoiled && self.is_on() {
+            self.spoil();
+        }
+        Advance {
+            frees_replies: reached_further || self.error().is_some(),
+            reached_further,
+            synced_more,
+        }
+    }
+
+    /// The system may have dropped what it could not sync, and a later fsync would not say so.
+    fn spoil(&mut self) {
+        let cause = self.progress.sync_error.clone();
+        error!("Cannot sync the AOF: {cause}. Writes are refused until it has been written anew");
+        let failure = self.spoiled.is_some().then(|| (Instant::now(), cause.clone()));
+        self.reset(true);
+        (self.spoiled, self.failure) = (Some(cause), failure);
     }
 
     /// Stops using the present files. If the AOF is to be on, a fresh rewrite is scheduled.
     pub fn reset(&mut self, on: bool) {
-        self.writer().into_iter().for_each(|writer| writer.suspend());
+        self.break_seal();
+        self.spoiled.take_if(|_| !on);
+        // The data that the fresh base will hold is no safer than a change.
+        self.position += 1;
+        self.changed = self.position;
+        let mark = Mark { position: self.position, replication_offset: 0 };
+        if let Some(Files { writer, .. }) = &self.files {
+            writer.append(std::mem::take(&mut self.gathered), mark);
+            writer.suspend();
+        } else {
+            self.progress.written = mark;
+        }
         self.state = if on { State::Starting } else { State::Off };
         (self.scheduled, self.generation, self.failure) = (on, self.generation + 1, None);
     }

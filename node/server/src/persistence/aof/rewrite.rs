@@ -47,7 +47,7 @@ impl Aof {
     pub fn begin_rewrite(&mut self) -> Option<Begun> {
         let kind = if self.state == State::On { Rewrite::Compacting } else { Rewrite::Fresh };
         self.writer()?.begin_rewrite(kind);
-        (self.rewriting_since, self.scheduled) = (Some(Instant::now()), false);
+        (self.rewriting_since, self.scheduled, self.noted) = (Some(Instant::now()), false, None);
         Some(Begun { generation: self.generation, position: self.position })
     }
 
@@ -59,7 +59,7 @@ impl Aof {
             Ok(size) => {
                 info!("Rewrote the AOF");
                 (self.base, self.failure) = ((size, begun.position), None);
-                self.rewrites += 1;
+                (self.rewrites, self.spoiled) = (self.rewrites + 1, None);
                 if self.is_on() {
                     self.state = State::On;
                 }

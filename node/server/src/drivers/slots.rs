@@ -1,0 +1,33 @@
+//! Waits until the replicas have a CLUSTER SETSLOT.
+
+use std::time::Duration;
+
+use slotwise_bus::Command;
+use slotwise_commands::Stop;
+use slotwise_host::time;
+
+use crate::cluster;
+use crate::execution::effects;
+use crate::node::Shared;
+
+/// `deferred` is carried out once they have confirmed the stream up to `offset`. A replica that is
+/// too slow for that will still get the command, so it cannot be taken back.
+pub async fn replicate(
+    shared: Shared,
+    offset: u64,
+    timeout: Duration,
+    deferred: Option<Command>,
+) -> Result<(), String> {
+    let confirmed = super::until(shared, |node| node.replication.followers_have(offset));
+    let _ = time::timeout(timeout, confirmed).await;
+    let Some(command) = deferred else { return Ok(()) };
+    shared.with(|node| {
+        let side = cluster::side(&node.cluster);
+        if let Err(Stop::Error(refusal)) = cluster::execute(&node.store, side, command) {
+            return Err(refusal.into());
+        }
+        let saved = side.bus.save();
+        effects::catch_up(node);
+        saved.map_err(|error| format!("ERR error saving the cluster node config: {error}"))
+    })
+}
