@@ -119,6 +119,12 @@ impl Server {
         self.ports.first()
     }
 
+    /// The port that other members and redirections name, which may be a relay's.
+    pub fn announced_port(&self) -> u16 {
+        let announced = self.directives.iter().rfind(|(name, _)| name == "cluster-announce-port");
+        announced.map_or(self.port(), |(_, port)| port.parse().expect("a port"))
+    }
+
     pub fn address(&self) -> SocketAddr {
         SocketAddr::new(self.ip, self.port())
     }
@@ -221,6 +227,28 @@ impl Server {
         });
     }
 
+    /// Changes a directive, now if the server is running, and for its later starts.
+    #[track_caller]
+    pub fn reconfigure(&mut self, name: &str, value: impl ToString) {
+        let value = value.to_string();
+        if self.is_running() {
+            self.client().ok(&["CONFIG", "SET", name, &value]);
+        }
+        self.directives.retain(|(other, _)| other != name);
+        self.directives.push((name.into(), value));
+    }
+
+    /// To the process, a limit on the size of its files looks like a disk that has filled.
+    #[cfg(target_os = "linux")]
+    pub fn limit_files(&self, bytes: u64) {
+        let limit = libc::rlimit { rlim_cur: bytes, rlim_max: libc::RLIM_INFINITY };
+        // SAFETY: the call only reads `limit`.
+        let status = unsafe {
+            libc::prlimit(self.pid() as i32, libc::RLIMIT_FSIZE, &limit, std::ptr::null_mut())
+        };
+        assert_eq!(status, 0);
+    }
+
     /// A field of INFO or CLUSTER INFO, or an empty string.
     #[track_caller]
     pub fn info(&self, field: &str) -> String {
@@ -237,7 +265,7 @@ impl Server {
     pub fn follows(&self, primary: &Server) -> bool {
         let info = self.client().text(&["INFO", "replication"]);
         let has = |wanted: &str| info.lines().any(|line| line == wanted);
-        has(&format!("master_port:{}", primary.port())) && has("master_link_status:up")
+        has(&format!("master_port:{}", primary.announced_port())) && has("master_link_status:up")
     }
 
     #[track_caller]
@@ -262,7 +290,12 @@ impl Server {
 
     #[track_caller]
     pub fn meet(&self, other: &Server) {
-        self.client().ok(&["CLUSTER", "MEET", &other.ip.to_string(), &other.port().to_string()]);
+        self.client().ok(&[
+            "CLUSTER",
+            "MEET",
+            &other.ip.to_string(),
+            &other.announced_port().to_string(),
+        ]);
     }
 }
 

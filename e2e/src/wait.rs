@@ -18,13 +18,25 @@ pub fn wait_for<T>(what: &str, probe: impl FnMut() -> Option<T>) -> T {
 }
 
 #[track_caller]
-pub fn wait_within<T>(limit: Duration, what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
+pub fn wait_within<T>(limit: Duration, what: &str, probe: impl FnMut() -> Option<T>) -> T {
+    let Some(found) = poll(limit, probe) else {
+        panic!("gave up after {limit:?} of waiting until {what}")
+    };
+    found
+}
+
+/// For what must not happen, or need not. A slow machine can only make it say no.
+pub fn happens_within(limit: Duration, mut condition: impl FnMut() -> bool) -> bool {
+    poll(limit, || condition().then_some(())).is_some()
+}
+
+fn poll<T>(limit: Duration, mut probe: impl FnMut() -> Option<T>) -> Option<T> {
     let start = Instant::now();
     loop {
-        if let Some(found) = probe() {
+        let found = probe();
+        if found.is_some() || start.elapsed() >= limit {
             return found;
         }
-        assert!(start.elapsed() < limit, "gave up after {limit:?} of waiting until {what}");
         // Quick things are seen quickly, and slow ones are not polled hard.
         sleep((start.elapsed() / 10).clamp(Duration::from_millis(1), Duration::from_millis(250)));
     }

@@ -144,22 +144,11 @@ fn the_log_is_rewritten_as_it_grows_and_can_be_turned_on_late() {
     content.assert_on(&server);
 }
 
-/// To the process, a limit on the size of its files looks like a disk that has filled.
-#[cfg(target_os = "linux")]
-fn limit_files(server: &Server, bytes: u64) {
-    let limit = libc::rlimit { rlim_cur: bytes, rlim_max: libc::RLIM_INFINITY };
-    // SAFETY: the call only reads `limit`.
-    let status = unsafe {
-        libc::prlimit(server.pid() as i32, libc::RLIMIT_FSIZE, &limit, std::ptr::null_mut())
-    };
-    assert_eq!(status, 0);
-}
-
 #[cfg(target_os = "linux")]
 #[test]
 fn a_full_disk_refuses_writes_with_the_reason_until_there_is_room() {
     let mut server = logging(&Program::ours()).start();
-    limit_files(&server, 50_000);
+    server.limit_files(50_000);
     let value = "v".repeat(999);
     let set = |n: usize| server.client().try_call(&["SET", &format!("key{n}"), &value]).ok();
     let stored = (0..100).take_while(|&n| set(n) == Some(Value::Simple("OK".into()))).count();
@@ -169,7 +158,7 @@ fn a_full_disk_refuses_writes_with_the_reason_until_there_is_room() {
     assert!(refusal.starts_with("MISCONF") && refusal.contains("too large"), "{refusal}");
     assert_eq!(server.client().text(&["GET", "key0"]), value);
 
-    limit_files(&server, libc::RLIM_INFINITY);
+    server.limit_files(libc::RLIM_INFINITY);
     wait_until("writes resume", || set(stored) == Some(Value::Simple("OK".into())));
     server.restart();
     assert_eq!(server.client().int(&["DBSIZE"]), stored as i64 + 1);
@@ -182,11 +171,11 @@ fn a_snapshot_that_does_not_fit_leaves_the_last_one_and_stops_writes() {
     server.client().ok(&["SAVE"]);
     let saved = fs::read(server.folder().join("dump.rdb")).unwrap();
     fill_with_noise(&server, "key", 100, 1000);
-    limit_files(&server, 50_000);
+    server.limit_files(50_000);
     assert!(server.client().error(&["SAVE"]).contains("too large"));
     assert!(server.client().error(&["SET", "refused", "1"]).starts_with("MISCONF"));
     assert_eq!(fs::read(server.folder().join("dump.rdb")).unwrap(), saved);
 
-    limit_files(&server, libc::RLIM_INFINITY);
+    server.limit_files(libc::RLIM_INFINITY);
     wait_until("writes resume", || server.client().call(&["SET", "a", "1"]).as_str() == Some("OK"));
 }
