@@ -1,0 +1,162 @@
+//! Replicas know the open slots of their primary, so a failover does not strand the keys of a move.
+
+use slotwise_e2e::workload::wait_until_listed;
+use slotwise_e2e::{Program, needs_peer};
+
+use crate::*;
+
+/// The slot is open from the first shard to the second. One key has moved, and one has not.
+fn half_moved(builder: ClusterBuilder) -> Cluster {
+    let cluster = builder.replicas(1).start();
+    wait_until_listed(&cluster);
+    cluster[0].client().ok(&["MSET", "{b}moved", "1", "{b}waiting", "2"]);
+    open_slot(&cluster[0], &cluster[1]);
+    migrate(&cluster[0], &cluster[1], "{b}moved");
+    (0..2).for_each(|shard| wait_until_caught_up(&cluster[shard], &cluster[shard + 3]));
+    cluster
+}
+
+#[track_caller]
+fn assert_move_goes_on(cluster: &Cluster, source: &Server, target: &Server) {
+    cluster.wait_until_settled();
+    let ask = format!("ASK {SLOT} {}", target.address());
+    assert_eq!(source.client().call(&["GET", "{b}moved"]), Value::Error(ask));
+    assert_eq!(source.client().text(&["GET", "{b}waiting"]), "2");
+    let mut client = target.client();
+    client.ok(&["ASKING"]);
+    assert_eq!(client.text(&["GET", "{b}moved"]), "1");
+
+    migrate(source, target, "{b}waiting");
+    close_slot(source, target);
+    assert_eq!(client.int(&["EXISTS", "{b}moved", "{b}waiting"]), 2);
+}
+
+#[test]
+fn a_move_goes_on_after_a_failover_of_its_source() {
+    let cluster = half_moved(patient(3));
+    fail_over(&cluster[0], &cluster[3]);
+    assert_move_goes_on(&cluster, &cluster[3], &cluster[1]);
+}
+
+#[test]
+fn a_move_goes_on_after_a_failover_of_its_target() {
+    let cluster = half_moved(patient(3));
+    fail_over(&cluster[1], &cluster[4]);
+    assert_move_goes_on(&cluster, &cluster[0], &cluster[4]);
+}
+
+#[test]
+fn a_move_goes_on_after_a_crash_of_its_source() {
+    let mut cluster = half_moved(patient(3));
+    cluster[0].kill();
+    wait_until("the replica takes over", || cluster[3].is_primary());
+    assert_move_goes_on(&cluster, &cluster[3], &cluster[1]);
+}
+
+#[test]
+fn a_replica_that_syncs_while_a_slot_is_open_learns_of_it() {
+    let mut cluster = half_moved(patient(3));
+    cluster[3].kill();
+    // Without its file it is a new member, which has seen nothing of the move.
+    let old = std::fs::read_to_string(cluster[3].folder().join("nodes.conf")).unwrap();
+    let old = old.lines().find(|line| line.contains("myself")).unwrap()[..40].to_owned();
+    std::fs::remove_file(cluster[3].folder().join("nodes.conf")).unwrap();
+    cluster.running().for_each(|server| _ = server.client().call(&["CLUSTER", "FORGET", &old]));
+    cluster[3].restart();
+    cluster[3].meet(&cluster[0]);
+    cluster.wait_until_settled();
+    cluster[3].client().ok(&["CLUSTER", "REPLICATE", &cluster[0].id()]);
+    cluster.wait_until_settled();
+    fail_over(&cluster[0], &cluster[3]);
+    assert_move_goes_on(&cluster, &cluster[3], &cluster[1]);
+}
+
+fn mixed(primaries: &Program, replicas: &Program) -> ClusterBuilder {
+    let programs = [primaries, primaries, primaries, replicas, replicas, replicas];
+    // Stock servers gossip at a pace that follows the node timeout.
+    Cluster::with_shards(3)
+        .programs(programs.map(Program::clone))
+        .set("cluster-node-timeout", 15_000)
+}
+
+/// The full and the partial syncs that the two ends of the move have served.
+fn syncs(cluster: &Cluster) -> [[u64; 2]; 2] {
+    [0, 1].map(|shard| ["sync_full", "sync_partial_ok"].map(|field| number(&cluster[shard], field)))
+}
+
+fn assert_open_slots_replicate(primaries: &Program, replicas: &Program) {
+    let cluster = half_moved(mixed(primaries, replicas));
+    assert_eq!(syncs(&cluster), [[1, 0]; 2], "a replica lost its link");
+    fail_over(&cluster[0], &cluster[3]);
+    cluster.wait_until_settled();
+    fail_over(&cluster[1], &cluster[4]);
+    assert_move_goes_on(&cluster, &cluster[3], &cluster[4]);
+}
+
+/// Valkey sends SETSLOT to all its replicas once one of them is known to take it.
+fn assert_link_holds_beside(valkey: &Program) {
+    let programs = [valkey, valkey, valkey, valkey, &Program::ours(), &Program::ours()];
+    let cluster =
+        Cluster::with_shards(2).replicas(2).programs(programs.map(Program::clone)).start();
+    for primary in &cluster[..2] {
+        wait_until("both replicas are online", || {
+            primary.client().text(&["INFO", "replication"]).matches("state=online").count() == 2
+        });
+    }
+    cluster[0].client().ok(&["SET", "{b}key", "1"]);
+    open_slot(&cluster[0], &cluster[1]);
+    migrate(&cluster[0], &cluster[1], "{b}key");
+    (0..2).for_each(|shard| wait_until_caught_up(&cluster[shard], &cluster[shard + 4]));
+    assert_eq!(syncs(&cluster), [[2, 0]; 2], "a replica lost its link");
+}
+
+/// Redis knows no replicated SETSLOT, and must not be sent one.
+fn assert_replicas_are_unharmed(name: &str) {
+    let Some(redis) = needs_peer(name) else { return };
+    let cluster = half_moved(mixed(&Program::ours(), &redis));
+    assert_move_goes_on(&cluster, &cluster[0], &cluster[1]);
+    (0..2).for_each(|shard| wait_until_caught_up(&cluster[shard], &cluster[shard + 3]));
+    assert_eq!(syncs(&cluster), [[1, 0]; 2], "a replica lost its link");
+    assert_eq!([size(&cluster[3]), size(&cluster[4])], [0, 2]);
+    for replica in &cluster[3..5] {
+        assert_eq!(number(replica, "unexpected_error_replies"), 0);
+    }
+}
+
+macro_rules! with_each_valkey {
+    ($($module:ident = $name:literal),*) => {$(
+        mod $module {
+            use super::*;
+
+            #[test]
+            fn our_replicas_learn_its_open_slots() {
+                let Some(valkey) = needs_peer($name) else { return };
+                assert_open_slots_replicate(&valkey, &Program::ours());
+            }
+
+            #[test]
+            fn our_replica_keeps_its_link_beside_one_of_its_own() {
+                let Some(valkey) = needs_peer($name) else { return };
+                assert_link_holds_beside(&valkey);
+            }
+
+            #[test]
+            fn its_replicas_learn_our_open_slots() {
+                let Some(valkey) = needs_peer($name) else { return };
+                assert_open_slots_replicate(&Program::ours(), &valkey);
+            }
+        }
+    )*};
+}
+
+with_each_valkey!(valkey_8 = "valkey-8.1", valkey_9 = "valkey-9");
+
+#[test]
+fn open_slots_do_not_harm_a_replica_of_redis_7() {
+    assert_replicas_are_unharmed("redis-7.0");
+}
+
+#[test]
+fn open_slots_do_not_harm_a_replica_of_redis_8() {
+    assert_replicas_are_unharmed("redis-8.0");
+}
