@@ -33,6 +33,7 @@ test:
 test-long:
 	cargo build --locked --workspace --all-targets
 	cargo test --locked --workspace --test upgrade
+	NEMESIS_SECONDS=600 cargo test --locked --workspace --test nemesis
 	SEEDS=0..1000 cargo test --locked --workspace --test round_trips
 	SEEDS=0..5000 cargo test --locked --package slotwise-sim seeds
 
