@@ -44,7 +44,7 @@ fn heartbeats_are_compact_only_on_a_link_whose_peer_says_that_it_reads_them() {
     caller.client().ok(&["CLUSTER", "MEET", "127.0.0.1", &port, &port]);
     let (mut call, mut meet) = (listener.accept().unwrap().0, vec![0; 2256]);
     call.read_exact(&mut meet).unwrap();
-    assert_eq!((&meet[..8], meet[ABILITIES]), (&b"RCmb\0\0\x08\xd0"[..], 1));
+    assert_eq!((&meet[..8], meet[ABILITIES] & 1), (&b"RCmb\0\0\x08\xd0"[..], 1));
 
     for (abilities, is_stock) in [(1, false), (0, true)] {
         meet[ABILITIES] = abilities;

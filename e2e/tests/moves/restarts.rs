@@ -126,8 +126,10 @@ fn keys_that_came_back_one_by_one_after_a_move_are_kept() {
         });
     }
     client.ok(&["SAVE"]);
+    let replica = cluster[3].id();
     cluster[3].kill();
     cluster[0].restart();
+    cluster[0].client().ok(&["CLUSTER", "FORGET", &replica]);
     wait_until_it_serves(&cluster[0]);
     assert_eq!(size(&cluster[0]), 2);
 }

@@ -116,7 +116,7 @@ impl Context {
             identity: self.config.identity,
             has_copy: replica && self.replication.has_copy(),
             linked: replica && self.replication.is_linked(),
-            loading: self.stance.loading,
+            loading: self.stance.loading || replica && self.replication.is_starting(),
             leaving: self.stance.leaving,
             reads_compact: true,
             term: Some(if myself.is_primary() { myself.term } else { self.position().term }),

@@ -40,13 +40,15 @@ pub(crate) struct Replication {
     status: ReplicationStatus,
     /// The data side has not yet said that it knows which shard this replica is in.
     foreign: bool,
+    /// It has not said so since the process started, so what its files hold is still unknown.
+    starting: bool,
     /// When the data was last known to be current.
     current_at: Option<Time>,
 }
 
 impl Replication {
     pub fn new(starts_as_replica: bool) -> Replication {
-        Replication { foreign: starts_as_replica, ..Replication::default() }
+        Replication { foreign: starts_as_replica, starting: starts_as_replica, ..Replication::default() }
     }
 
     pub fn report(&mut self, status: ReplicationStatus, primary: Option<NodeId>, now: Time) {
@@ -54,6 +56,7 @@ impl Replication {
             self.current_at = Some(now);
         }
         self.foreign &= status.following != primary;
+        self.starting &= self.foreign;
         self.status = status;
     }
 
@@ -65,6 +68,10 @@ impl Replication {
     /// A primary's own data is current up to the moment when it steps down.
     pub fn stepped_down(&mut self, now: Time) {
         self.current_at = Some(now);
+    }
+
+    pub fn is_starting(&self) -> bool {
+        self.starting
     }
 
     pub fn has_copy(&self) -> bool {

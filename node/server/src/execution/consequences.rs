@@ -2,7 +2,7 @@
 //! blocked clients, replicas and the AOF.
 
 use slotwise_commands::{Expiry, Store};
-use slotwise_settings::KeyspaceEvents;
+use slotwise_settings::{AppendFsync, KeyspaceEvents};
 
 use super::effects::report_to_bus;
 use super::waits;
@@ -93,6 +93,7 @@ pub fn update_recording(moves: &Moves, history: &History, aof: &Aof, store: &mut
 
 /// Hands the gathered commands to the writer, and wakes whoever waits for earlier ones.
 pub fn exchange_with_aof(node: &mut Node) {
+    node.persistence.aof.unsynced.is_wanted = node.settings.appendfsync == AppendFsync::Always;
     node.persistence.aof.note_place(&node.history);
     let advance = node.persistence.aof.exchange(node.history.offset());
     if advance.frees_replies {

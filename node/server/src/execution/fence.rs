@@ -8,7 +8,7 @@ use slotwise_commands::{Flags, Outcome, fail};
 use slotwise_host::Instant;
 
 use super::effects::report_to_bus;
-use super::waits;
+use super::{replies, waits};
 use crate::node::Node;
 use crate::pause::{Reason, Scope};
 use crate::table::Command;
@@ -45,7 +45,7 @@ fn toggle(node: &mut Node) {
 pub fn holds(routing: &Routing, command: &Command, flags: Flags) -> Outcome<bool> {
     if routing.is_ok() {
         let writes = flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE);
-        return Ok(writes || !command.spec.keys.is_empty());
+        return Ok(writes || replies::shows_data(command));
     }
     // A cluster that is down is taken apart by emptying its nodes and resetting them.
     let dismantles =

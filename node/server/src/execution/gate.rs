@@ -76,7 +76,7 @@ pub fn check(
     } else if replies::is_strict(&node.persistence.aof, &node.settings)
         && replies::shows_data(command)
     {
-        node.persistence.aof.refusal(node.settings.appendfsync).map_or(Ok(()), fail)?;
+        replies::check_read(&mut node.persistence.aof, node.table, command, args)?;
     }
     let client = &node.clients[handle];
     if client.subscribed

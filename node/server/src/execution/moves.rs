@@ -1,9 +1,8 @@
 //! Carries out what slot moves decide about keys, and passes on the consequences.
 
-use slotwise_commands::Expiry;
 use slotwise_slot::SlotSet;
 
-use super::consequences::{self, prepare_own_writes, settle};
+use super::consequences::{prepare_own_writes, settle};
 use crate::cluster;
 use crate::moves::{arrivals, departures, import, leftovers};
 use crate::node::Node;
@@ -49,7 +48,8 @@ pub fn review(node: &mut Node) {
 }
 
 fn may_write(replication: &Replication, persistence: &Persistence, pause: &Pause) -> bool {
-    persistence.loading.is_none() && consequences::own_expiry(replication, pause) == Expiry::Delete
+    // The fence is no reason to wait: these writes follow from the routing, and nobody is told of them.
+    persistence.loading.is_none() && !replication.is_replica() && !pause.is_deliberate()
 }
 
 /// Frees the keys of slots that have gone to another node, here and on the replicas.

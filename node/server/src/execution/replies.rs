@@ -2,14 +2,16 @@
 
 use std::time::Duration;
 
+use slotwise_commands::{Args, Outcome, fail};
 use slotwise_host::{Instant, machine};
 use slotwise_settings::{AppendFsync, Settings};
 
 use super::{effects, fence};
 use crate::clients::{Client, Clients, Handle};
+use crate::moves::changes;
 use crate::node::Node;
 use crate::persistence::aof::{Aof, Durability};
-use crate::table::{Command, Run};
+use crate::table::{Command, Run, Table};
 
 /// How long a deposed primary waits to hear that its successor has the writes whose replies it holds.
 const PATIENCE: Duration = Duration::from_secs(2);
@@ -36,6 +38,22 @@ pub fn shows_data(command: &Command) -> bool {
         || !command.spec.keys.is_empty() && command.spec.group != "pubsub"
         || command.spec.group == "scripting"
         || matches!(command.spec.name, "exec" | "cluster|countkeysinslot" | "cluster|getkeysinslot")
+}
+
+/// While the disk fails, a read is refused if it could show a change that may never be synced.
+pub fn check_read(aof: &mut Aof, table: &Table, command: &Command, args: Args) -> Outcome {
+    let Some(refusal) = aof.refusal(AppendFsync::Always) else { return Ok(()) };
+    let changed = aof.unsynced.keys(|commands, keys| {
+        let mut is_confined = true;
+        let is_whole = changes::each(commands, table, |change| {
+            is_confined &= !change.keys.is_empty() || matches!(change.command.spec.name, "select" | "multi" | "exec");
+            keys.extend(change.keys.iter().map(|key| key.to_vec()));
+        });
+        is_whole && is_confined
+    });
+    let mut is_clear = matches!(command.run, Run::Data(_)) && !command.spec.keys.is_empty() && command.spec.name != "sort_ro";
+    command.spec.for_each_key(args, |key, _| is_clear &= changed.is_some_and(|keys| !keys.contains(key)));
+    if is_clear { Ok(()) } else { fail(refusal) }
 }
 
 /// Whether a client has been sent word of changes, which it is yet to take.

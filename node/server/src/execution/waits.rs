@@ -3,7 +3,7 @@
 use slotwise_host::Instant;
 use slotwise_resp::Reply;
 
-use super::batch;
+use super::{batch, moves};
 use super::consequences::settle;
 use crate::blocked::finish_wait;
 use crate::clients::modes::Awaited;
@@ -70,6 +70,9 @@ pub fn time_out(node: &mut Node, client: Handle) {
 pub fn end_pause(node: &mut Node, reason: Reason) {
     node.pause.lift(reason);
     node.clients.release();
+    if node.cluster.is_some() && node.persistence.has_started && node.depth == 0 {
+        moves::review(node);
+    }
     settle(node);
 }
 

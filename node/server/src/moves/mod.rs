@@ -14,7 +14,7 @@
 //! `CLUSTER ENDIMPORT` then tells it that the source has let go, or asks whether it has taken them.
 
 pub mod arrivals;
-mod changes;
+pub mod changes;
 pub mod command;
 pub mod departures;
 pub mod export;

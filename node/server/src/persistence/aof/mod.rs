@@ -2,6 +2,7 @@
 
 mod notes;
 mod rewrite;
+mod unsynced;
 
 use std::io;
 use std::sync::Arc;
@@ -14,6 +15,7 @@ use slotwise_storage::aof::{Mark, Progress, Writer};
 use tokio::sync::Notify;
 use tracing::{error, info};
 
+use self::unsynced::Unsynced;
 use crate::fields::Fields;
 use crate::history::origin::Origin;
 
@@ -63,6 +65,7 @@ pub struct Aof {
     /// The place in the history that the files were last told.
     noted: Option<Origin>,
     progress: Progress,
+    pub unsynced: Unsynced,
     /// Why an fsync failed. The file may have holes, so only a fresh rewrite mends that.
     spoiled: Option<String>,
     /// Rung when there are commands to hand over, and when the writer has made progress.
@@ -104,11 +107,13 @@ impl Aof {
     #[inline]
     pub fn append(&mut self, commands: &[u8]) {
         if self.is_on() {
-            if self.gathered.is_empty() {
+            let starts_batch = self.gathered.is_empty();
+            if starts_batch {
                 self.bell.notify_one();
             }
             self.gather(commands);
             self.changed = self.position;
+            self.unsynced.add(commands, self.position, starts_batch);
         }
     }
 
@@ -249,6 +254,9 @@ impl Aof {
         if is_spoiled && self.is_on() {
             self.spoil();
         }
+        if self.state == State::On {
+            self.unsynced.note_synced(self.progress.synced.position);
+        }
         Advance {
             frees_replies: reached_further || self.error().is_some(),
             reached_further,
@@ -261,12 +269,17 @@ impl Aof {
         let cause = self.progress.sync_error.clone();
         error!("Cannot sync the AOF: {cause}. Writes are refused until it has been written anew");
         let failure = self.spoiled.is_some().then(|| (Instant::now(), cause.clone()));
-        self.reset(true);
+        self.give_up_files(true);
         (self.spoiled, self.failure) = (Some(cause), failure);
     }
 
     /// Stops using the present files. If the AOF is to be on, a fresh rewrite is scheduled.
     pub fn reset(&mut self, on: bool) {
+        self.give_up_files(on);
+        self.unsynced.lose_track(self.position);
+    }
+
+    fn give_up_files(&mut self, on: bool) {
         self.break_seal();
         self.spoiled.take_if(|_| !on);
         // The data that the fresh base will hold is no safer than a change.
