@@ -31,7 +31,9 @@ pub(crate) fn learn_update(cx: &mut Context, claim: &Claim) {
                 && Some(leader.shard) == claim.shard
                 && claim.term.supersedes(leader.term)
         };
-        owner.config_epoch < claim.epoch || beats_ours()
+        let has_restarted =
+            owner.is_primary() && claim.shard == Some(owner.shard) && owner.term < claim.term;
+        owner.config_epoch < claim.epoch || has_restarted || beats_ours()
     };
     if cx.view.get(claim.owner).is_some_and(is_newer) && claim.owner != cx.view.my_id() {
         learn_primary(cx, claim);

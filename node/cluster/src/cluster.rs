@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 
 use crate::context::{Context, Pending, Stance};
-use crate::failover::election::Election;
+use crate::failover::election::{self, Election};
 use crate::failover::handover::Handover;
 use crate::failover::manual::{ManualFailover, WritePause};
 use crate::failover::migration::ReplicaMigration;
@@ -254,14 +254,15 @@ impl Cluster {
         let sender = &mut cx.view[header.sender];
         sender.offset = header.offset;
         sender.contact.heard = cx.now;
-        sender.contact.mark = header.mark;
+        (sender.contact.mark, sender.contact.follows) = (header.mark, header.primary);
         sender.contact.dialect = sender.contact.dialect.max(message.dialect());
         if header.current_epoch > cx.view.current_epoch {
             cx.view.current_epoch = header.current_epoch;
             cx.changed();
         }
         self.manual.hear(header);
-        let is_idle = header.mark.is_some_and(|mark| mark.loading || mark.stuck);
+        let resigns = message.body == Body::Fail(header.sender);
+        let is_idle = resigns || header.mark.is_some_and(|mark| mark.loading || mark.stuck);
         if is_idle && cx.links.get(link).is_some_and(|link| !link.is_outbound()) {
             lease::released(&mut cx.view[header.sender]);
         }
@@ -460,7 +461,10 @@ impl Cluster {
     pub fn awaited(&self) -> Option<NodeId> {
         let silent = || self.cx.view.mates().find(|mate| !mate.is_up()).map(|mate| mate.id);
         let is_unsure = !self.cx.stance.withholding && self.tenure.is_overdue(&self.cx);
-        self.recovery.awaited().or(self.election.awaited()).or_else(|| is_unsure.then(silent)?)
+        self.recovery
+            .awaited()
+            .or(election::awaited(&self.cx))
+            .or_else(|| is_unsure.then(silent)?)
     }
 
     pub fn links(&self) -> impl Iterator<Item = (LinkId, &Link)> {

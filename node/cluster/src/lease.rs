@@ -4,7 +4,7 @@
 //! successor. A primary's lease so runs from the pings that a majority has answered. It counts from
 //! when they were sent, so no stall and no late packet can lengthen it.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 
 use crate::context::Context;
 use crate::wire::Header;
@@ -147,9 +147,16 @@ fn other_voters(cx: &Context) -> impl Iterator<Item = &Member> {
 pub(crate) fn excludes_rivals(cx: &Context, voters: usize) -> bool {
     let (seats, quorum) = (cx.view.slots.owners().len(), cx.view.slots.quorum());
     let follows = |mate: &Member| {
-        mate.primary() == Some(cx.view.my_id()) && mate.contact.vouching.is_confirmed()
+        mate.contact.follows == Some(cx.view.my_id()) && mate.contact.vouching.is_confirmed()
     };
     voters + 1 >= quorum && (voters + quorum > seats || cx.view.mates().all(follows))
+}
+
+/// A stock server or an earlier release votes only for replicas. Its pong counts instead, as it
+/// would for Redis: if it knew of a successor, it would have said so first.
+pub(crate) fn tacit_votes(cx: &Context, voted: &BTreeSet<NodeId>) -> usize {
+    let silent = other_voters(cx).filter(|it| !it.knows_terms() && !voted.contains(&it.id));
+    silent.filter(|voter| voter.contact.vouching.is_confirmed()).count()
 }
 
 /// Whether a voter is due a ping, if the lease is not to run out.

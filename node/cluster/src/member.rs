@@ -148,6 +148,8 @@ pub(crate) struct Contact {
     pub dialect: Dialect,
     /// As of its last packet, so it goes when a stock server takes the member's place.
     pub mark: Option<Mark>,
+    /// Whose replica that packet said it is. Only a heartbeat changes its role in the view.
+    pub follows: Option<NodeId>,
     pub vouching: Vouching,
 }
 

@@ -52,11 +52,13 @@ fn outbid(cx: &mut Context, margin: u64) {
     lease::renew(cx);
 }
 
-/// Tells a replica of the slots that its primary took just before it fell silent.
+/// Tells a replica of the slots that its primary took, or the term that it began, just before it
+/// fell silent.
 pub(crate) fn remind_replica(cx: &mut Context, link: LinkId, header: &Header) {
     let primary = header.primary.and_then(|id| cx.view.get(id));
+    let term = header.mark.and_then(|mark| mark.term);
     if let Some(primary) = primary.filter(|primary| !primary.is_up())
-        && primary.config_epoch > header.config_epoch
+        && (primary.config_epoch > header.config_epoch || term.is_some_and(|it| it < primary.term))
         && cx.view.slots.is_owner(primary.id)
     {
         cx.send_on(link, claims::update_on(cx, primary.id));

@@ -27,6 +27,17 @@ pub fn run_without_one_vote_rule(seed: u64) -> Tally {
     storm.run()
 }
 
+/// As [`run`], but no failover is forced and no copy destroyed, so that every acknowledged write
+/// must follow on the last of its shard. Nodes lack the `disabled` guard.
+pub fn run_unforced(seed: u64, disabled: Option<Guard>) -> Tally {
+    let mut storm = Storm::new(seed);
+    storm.sim.conditions.checks_terms = true;
+    for node in storm.sim.nodes() {
+        storm.sim.reconfigure(node, |config| config.disabled = disabled);
+    }
+    storm.run()
+}
+
 struct Storm {
     sim: Sim,
     timeout: Millis,
@@ -68,7 +79,12 @@ impl Storm {
             self.write_everywhere();
             let longest = [5, 100, self.timeout / 2, 2 * self.timeout][self.sim.random.index(4)];
             let pause = self.sim.pick(0..=longest);
-            self.sim.run_for(pause);
+            let steps = if self.sim.conditions.checks_terms { 8 } else { 1 };
+            for _ in 1..steps {
+                self.sim.run_for(pause / steps);
+                self.write_everywhere();
+            }
+            self.sim.run_for(pause / steps);
         }
         // A handover that is still under way ends in an exit, and so needs a second restart.
         self.recover();
@@ -109,6 +125,8 @@ impl Storm {
         let (node, other) = (self.any_node(), self.any_node());
         let span = self.sim.pick(0..=3 * self.timeout);
         match self.sim.pick(0..=23) {
+            4 | 18 if self.sim.conditions.checks_terms => self.sim.restart(node),
+            15 | 16 | 20 | 21 if self.sim.conditions.checks_terms => self.cut_after_a_vote(node),
             0 | 1 => self.sim.kill(node),
             2 => self.sim.power_off(node),
             3 => self.sim.restart(node),
@@ -188,6 +206,30 @@ impl Storm {
                 self.command(second, Command::Failover(FailoverMode::Force));
                 return;
             }
+        }
+    }
+
+    /// An election whose outcome only its candidate knows, while the old primary comes back.
+    fn cut_after_a_vote(&mut self, replica: Node) {
+        let primary =
+            self.sim.is_running(replica).then(|| self.sim.view(replica).myself().primary());
+        let Some(primary) = primary.flatten().and_then(|id| self.sim.node_with(id)) else { return };
+        self.sim.last_voter = None;
+        match self.sim.pick(0..=1) {
+            0 => self.sim.kill(primary),
+            _ => self.command(replica, Command::Failover(FailoverMode::Coordinated)),
+        }
+        for _ in 0..300 {
+            self.sim.run_for(1);
+            if self.sim.last_voter.is_some() {
+                let delay = self.sim.pick(0..=2 * self.sim.conditions.latency.end());
+                self.sim.run_for(delay);
+                self.sim.isolate(&[replica]);
+                break;
+            }
+        }
+        if !self.sim.is_running(primary) {
+            self.sim.restart(primary);
         }
     }
 

@@ -21,7 +21,8 @@ pub struct Contents {
 pub(crate) struct Data {
     /// What survives a restart, if the volume does, as with an AOF.
     pub log: Vec<u64>,
-    pub term: Term,
+    /// The terms that the log has been through.
+    pub lineage: Vec<Term>,
     pub contents: Contents,
     /// How many entries of the log are changes to the contents.
     pub edits: usize,
@@ -43,8 +44,8 @@ pub(crate) struct Data {
 impl Data {
     /// Returns what the new process finds.
     pub fn restart(&mut self) -> Files {
-        let Data { log, term, contents, edits, complete, lost_power, .. } = std::mem::take(self);
-        *self = Data { log, term, contents, edits, complete, ..Data::default() };
+        let Data { log, lineage, contents, edits, complete, lost_power, .. } = std::mem::take(self);
+        *self = Data { log, lineage, contents, edits, complete, ..Data::default() };
         match (complete, lost_power) {
             (false, _) => Files::Empty,
             (true, true) => Files::Partial,
@@ -61,7 +62,8 @@ impl Data {
                 self.drop_links();
             }
             Effect::Lead(term) => {
-                (self.upstream, self.term) = (None, term);
+                self.upstream = None;
+                self.lineage.push(term);
                 (self.complete, self.is_current) = (true, false);
                 self.drop_links();
             }
@@ -99,7 +101,7 @@ impl Data {
                 self.log.clone_from(&source.log);
                 (self.contents, self.edits) = (source.contents.clone(), source.edits);
             }
-            self.term = source.term;
+            self.lineage.clone_from(&source.lineage);
             (self.complete, self.linked, self.synced_at) = (true, true, None);
         }
     }
@@ -111,12 +113,15 @@ impl Data {
     }
 
     pub fn position(&self) -> Position {
-        Position { term: self.term, offset: self.log.len() as u64 }
+        Position {
+            term: self.lineage.last().copied().unwrap_or_default(),
+            offset: self.log.len() as u64,
+        }
     }
 
     pub fn status(&self) -> ReplicationStatus {
         ReplicationStatus {
-            term: self.term,
+            term: self.position().term,
             offset: self.log.len() as u64,
             following: self.upstream.map(|primary| primary.id),
             complete: self.complete,

@@ -28,6 +28,8 @@ pub(crate) struct Machine {
     pub process: Option<Process>,
     /// Counts starts, so that a timer of an earlier process is ignored.
     pub run: u32,
+    /// It names no terms, and votes for no primary, as an earlier release would.
+    pub poses_as_older: bool,
     pub handover: Option<HandoverOutcome>,
 }
 

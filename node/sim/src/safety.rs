@@ -1,9 +1,9 @@
 //! What must hold after every step, whatever has failed.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 
 use slotwise_cluster::wire::{Body, Message};
-use slotwise_cluster::{Epoch, NodeId, View};
+use slotwise_cluster::{Epoch, NodeId, ShardId, Term, View};
 
 use crate::Node;
 
@@ -25,6 +25,8 @@ pub(crate) struct Safety {
     winners: HashMap<Epoch, NodeId>,
     /// The current epoch and that of the last vote, as each node last saved them.
     saved: HashMap<NodeId, [Epoch; 2]>,
+    /// The term of each shard's last acknowledged write.
+    terms: BTreeMap<ShardId, Term>,
     pub tally: Tally,
 }
 
@@ -53,6 +55,21 @@ impl Safety {
         match self.winners.insert(epoch, winner) {
             Some(first) => Err(format!("epoch {epoch} elected both {first:?} and {winner:?}")),
             None => Ok(()),
+        }
+    }
+
+    /// `lineage` is the terms that the primary's data has been through, up to its own.
+    pub fn acknowledged(&mut self, shard: ShardId, primary: NodeId, lineage: &[Term]) -> Verdict {
+        let term = lineage.last().copied().unwrap_or_default();
+        match self.terms.insert(shard, term) {
+            Some(last) if last > term => {
+                Err(format!("{primary:?} was not fenced: it wrote in term {term}, after {last}"))
+            }
+            Some(last) if !lineage.contains(&last) => {
+                let terms = Vec::from_iter(lineage.iter().map(Term::to_string)).join(" ");
+                Err(format!("{primary:?} went back: its terms {terms} leave out {last}"))
+            }
+            _ => Ok(()),
         }
     }
 

@@ -98,11 +98,6 @@ impl Election {
         self.campaign.is_some()
     }
 
-    /// Whether the shard must wait for its failed primary, which has the later copy.
-    pub fn awaited(&self) -> Option<NodeId> {
-        self.campaign.as_ref().filter(|it| it.stall == Some(Stall::OlderTerm)).map(|it| it.primary)
-    }
-
     pub fn count_vote(&mut self, cx: &mut Context, vote: &Header) {
         let Some(campaign) = &mut self.campaign else { return };
         // A voter's current epoch is the one that it has just voted in.
@@ -173,8 +168,7 @@ impl Campaign {
         if !cx.mark().has_copy {
             return Err(Stall::NoCopy);
         }
-        let floor = cx.view[self.primary].term;
-        if (!cx.mark().is_current || cx.position().term < floor) && cx.keeps(Guard::Term) {
+        if is_behind(cx, &cx.view[self.primary]) {
             return Err(Stall::OlderTerm);
         }
         if !is_fresh(cx) {
@@ -253,6 +247,17 @@ impl Campaign {
         self.attempts += 1;
         cx.reached(self.next_attempt);
     }
+}
+
+/// The primary that this replica has lost and cannot replace, whether or not a majority is left to
+/// say that it has failed.
+pub(crate) fn awaited(cx: &Context) -> Option<NodeId> {
+    let is_lost = |primary: &&Member| !primary.is_up() && cx.view.slots.is_owner(primary.id);
+    cx.view.my_primary().filter(is_lost).filter(|it| is_behind(cx, it)).map(|it| it.id)
+}
+
+fn is_behind(cx: &Context, primary: &Member) -> bool {
+    (!cx.mark().is_current || cx.position().term < primary.term) && cx.keeps(Guard::Term)
 }
 
 fn siblings(cx: &Context, primary: NodeId) -> impl Iterator<Item = &Member> {

@@ -29,8 +29,12 @@ enum Stage {
     /// The request waits for a link to the primary.
     Unsent,
     Asked,
-    /// The primary has paused here.
-    CatchingUp(Position),
+    /// The primary has paused here. Only one that is down can be behind its replica: of one that
+    /// serves, a later term has forked from its history.
+    CatchingUp {
+        end: Position,
+        is_down: bool,
+    },
     /// The same, for a primary that names no term. Its offset means something only to a replica
     /// that reads its stream, unless it is down and so feeds nobody.
     CatchingUpByOffset {
@@ -60,10 +64,10 @@ impl ManualFailover {
             && header.sender == attempt.primary
             && !matches!(attempt.stage, Stage::Unsent | Stage::Forced)
         {
-            let offset = header.offset;
+            let (offset, is_down) = (header.offset, header.cluster_down);
             attempt.stage = match header.mark.and_then(|mark| mark.term) {
-                Some(term) => Stage::CatchingUp(Position { term, offset }),
-                None => Stage::CatchingUpByOffset { offset, is_down: header.cluster_down },
+                Some(term) => Stage::CatchingUp { end: Position { term, offset }, is_down },
+                None => Stage::CatchingUpByOffset { offset, is_down },
             };
         }
     }
@@ -81,10 +85,13 @@ impl ManualFailover {
         let mark = cx.mark();
         match attempt.stage {
             Stage::Unsent | Stage::Asked => false,
-            Stage::CatchingUp(end) if end == Position::default() => {
+            Stage::CatchingUp { end, .. } if end == Position::default() => {
                 mark.has_copy || mark.has_unplaced_keys
             }
-            Stage::CatchingUp(end) => mark.has_copy && cx.position() >= end,
+            Stage::CatchingUp { end, is_down } => {
+                let ours = cx.position();
+                mark.has_copy && ours >= end && (ours.term == end.term || is_down)
+            }
             Stage::CatchingUpByOffset { offset, is_down } => {
                 mark.has_copy && cx.offset() >= offset && (mark.linked || is_down)
             }

@@ -66,7 +66,9 @@ impl Recovery {
         }
         let myself = cx.view.myself();
         if myself.is_primary() {
-            let known = cx.view.mates().filter_map(Member::position).map(|position| position.term);
+            // A successor's term is not ours to go on in.
+            let replicas = cx.view.mates().filter(|mate| mate.contact.follows == Some(myself.id));
+            let known = replicas.filter_map(Member::position).map(|it| it.term);
             let latest = known.fold(myself.term.max(cx.position().term), Term::max);
             let first = Term::first(myself.config_epoch);
             claims::begin_term(
@@ -90,12 +92,19 @@ impl Check {
         let is_heard = |mate: &Member| mate.contact.heard != Time::ZERO && mate.is_up();
         let has_answered = |mate: &Member| {
             is_heard(mate)
-                && mate.primary() == Some(me)
+                && mate.contact.follows == Some(me)
                 && !mate.contact.mark.is_some_and(|it| it.loading)
         };
         let is_patient = self.files != Files::Whole && cx.keeps(Guard::Patience)
             || !cx.reached(self.since + PATIENCE);
-        let silent = cx.view.mates().find(|mate| !has_answered(mate)).filter(|_| is_patient);
+        // Whole files are no reason to go on once another has been elected.
+        let is_in_later_term = |mate: &Member| {
+            mate.position().is_some_and(|theirs| theirs.term.supersedes(cx.view.myself().term))
+        };
+        let silent = cx
+            .view
+            .mates()
+            .find(|mate| !has_answered(mate) && (is_patient || is_in_later_term(mate)));
         let ahead = cx.view.mates().filter(|mate| has_answered(mate) && self.is_behind(cx, mate));
         let best =
             ahead.max_by_key(|replica| (replica.has_copy(), replica.position(), replica.offset));

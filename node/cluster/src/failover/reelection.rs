@@ -35,7 +35,7 @@ impl Reelection {
         }
         let Some((epoch, votes)) = &mut self.ballot else { return };
         votes.retain(|&voter| cx.view.slots.is_owner(voter));
-        if lease::excludes_rivals(cx, votes.len()) {
+        if lease::excludes_rivals(cx, votes.len() + lease::tacit_votes(cx, votes)) {
             warn!("Staying the primary in epoch {epoch}");
             claims::take_epoch(cx, cx.view.myself().config_epoch.max(*epoch));
             claims::begin_term(cx, cx.view.myself().term.succeeded(*epoch));

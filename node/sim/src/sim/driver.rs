@@ -1,6 +1,6 @@
 //! Does for a simulated node what the bus and the data side do for a real one.
 
-use slotwise_cluster::wire::Body;
+use slotwise_cluster::wire::{Body, Mark};
 use slotwise_cluster::{Action, Closure, Effect, LinkId, Output};
 
 use super::{Event, Sim, Timer};
@@ -88,6 +88,10 @@ impl Sim {
             (None, Packet::Data(_) | Packet::Opened) => self.transmit(socket.peer(), Packet::Close),
             (None, _) => {}
             (Some(link), Packet::Opened) => process.cluster.connected(link, peer, now),
+            (_, Packet::Data(message))
+                if machine.poses_as_older
+                    && message.body == Body::VoteRequest
+                    && message.header.primary.is_none() => {}
             (Some(link), Packet::Data(message)) => {
                 let candidate = message.body == Body::Vote && !process.cluster.view().is_voter();
                 process.cluster.receive(link, *message, now);
@@ -192,10 +196,15 @@ impl Sim {
                         self.transmit(socket.peer(), Packet::Close);
                     }
                 }
-                Action::Send { link, message } => {
+                Action::Send { link, mut message } => {
                     let Some(to) = process.sockets.get(&link).map(|socket| socket.peer()) else {
                         continue;
                     };
+                    if self.machines[node.0].poses_as_older {
+                        let older =
+                            |mark| Mark { term: None, doubts: false, outvoted: false, ..mark };
+                        message.header.mark = message.header.mark.map(older);
+                    }
                     let verdict = self.safety.sent(&message, self.network.node(to));
                     self.check(verdict);
                     if message.body == Body::Vote {

@@ -106,6 +106,11 @@ impl Sim {
         }
     }
 
+    /// From now on it looks to its peers like an earlier release.
+    pub fn pose_as_older(&mut self, node: Node) {
+        self.machines[node.0].poses_as_older = true;
+    }
+
     /// Nothing passes from one to the other. The way back stays open.
     pub fn cut(&mut self, from: Node, to: Node) {
         self.network.cut(from, to);

@@ -28,6 +28,9 @@ pub struct Conditions {
     pub send_before_sync: bool,
     /// Another: nodes that start from now on lack this guard.
     pub disabled: Option<Guard>,
+    /// Whether each write must follow on its shard's last. That holds unless a failover is forced
+    /// or a copy is destroyed.
+    pub checks_terms: bool,
 }
 
 impl Default for Conditions {
@@ -38,6 +41,7 @@ impl Default for Conditions {
             full_sync: 20..=100,
             send_before_sync: false,
             disabled: None,
+            checks_terms: false,
         }
     }
 }
@@ -103,6 +107,7 @@ impl Sim {
             data: Data::default(),
             process: None,
             run: 0,
+            poses_as_older: false,
             handover: None,
         });
         self.restart(node);
@@ -166,6 +171,12 @@ impl Sim {
     pub fn write(&mut self, node: Node) -> Option<u64> {
         if !self.takes_writes(node) {
             return None;
+        }
+        if self.conditions.checks_terms {
+            let (view, data) = (self.view(node), &self.machines[node.0].data);
+            let (shard, id) = (view.shard_of(view.myself()), view.my_id());
+            let verdict = self.safety.acknowledged(shard, id, &data.lineage);
+            self.check(verdict);
         }
         Some(self.append(node))
     }

@@ -7,3 +7,4 @@ mod partitions;
 mod restarts;
 mod seeds;
 mod slots;
+mod terms;
