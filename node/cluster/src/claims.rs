@@ -219,7 +219,10 @@ fn lost(cx: &mut Context, loser: NodeId, claim: &Claim, slots: SlotSet, succeeds
         return;
     }
     if !succeeds {
-        cede(cx, &slots);
+        // A slot that is taken from a primary at work, with no move, has not brought its keys along.
+        let is_at_work = loser == cx.view.my_id() && !cx.stance.withholding;
+        let moved = slots.iter().filter(|slot| !is_at_work || cx.view.migrating.contains_key(slot));
+        cede(cx, &moved.collect());
     }
     if loser == cx.view.my_id() {
         info!("Node {} has taken {} of this node's slots", claim.owner, slots.len());
