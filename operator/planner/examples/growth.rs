@@ -96,6 +96,9 @@ impl Cluster {
                 is_serving: has_data,
                 is_synced: has_data && member >= self.shards,
                 has_followed: has_data,
+                term: None,
+                awaited: None,
+                set_aside: None,
                 offset: has_data.into(),
                 keys: (has_data && !self.slots(member % self.shards).is_empty()).into(),
                 memory: Memory::default(),
@@ -123,6 +126,8 @@ impl Cluster {
             shard: ShardId(member % self.shards),
             node: Some(id(member).as_str().into()),
             standing: Standing::Settled,
+            term: Default::default(),
+            set_aside: None,
         };
         Record {
             stage: Stage::Serving,

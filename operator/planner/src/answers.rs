@@ -6,7 +6,7 @@ use std::net::SocketAddr;
 use slotwise_resp::Value;
 use slotwise_slot::SlotSet;
 
-use crate::{Export, MalformedView, Memory, Report, View};
+use crate::{Export, MalformedView, Memory, Report, SetAside, Term, View};
 
 /// The replies to these commands, asked in this order.
 pub struct Answers<'a> {
@@ -48,17 +48,30 @@ impl Answers<'_> {
         }
         let number = |text: &str| text.parse().or(Err(Unusable::Malformed("INFO")));
         let keys = info("db0").split(',').find_map(|part| part.strip_prefix("keys="));
+        let term = given(info("history_term"))
+            .map(|text| Term::parse(text).ok_or(Unusable::Malformed("INFO")));
+        let copies = given(info("set_aside_copies")).map_or(Ok(0), number)?;
         Ok(Report {
             address,
             view,
             is_serving: field(self.cluster_info, "cluster_state") == "ok",
             is_synced: info("master_link_status") == "up",
-            has_followed: info("master_link_down_since_seconds") != "-1",
+            has_followed: match info("replica_is_current") {
+                "" => info("master_link_down_since_seconds") != "-1",
+                is_current => is_current == "1",
+            },
+            term: term.transpose()?,
             offset: number(info(if is_replica {
                 "slave_repl_offset"
             } else {
                 "master_repl_offset"
             }))?,
+            awaited: given(field(self.cluster_info, "cluster_awaited_node")).map(Into::into),
+            set_aside: (copies > 0).then(|| SetAside {
+                run: info("run_id").into(),
+                copies,
+                file: info("set_aside_file").into(),
+            }),
             keys: keys.map_or(Ok(0), number)?,
             memory: Memory {
                 used: number(info("used_memory"))?,
@@ -71,6 +84,10 @@ impl Answers<'_> {
             weights: None,
         })
     }
+}
+
+fn given(value: &str) -> Option<&str> {
+    (!value.is_empty()).then_some(value)
 }
 
 /// The moves from a node that are under way, and why the last one that ended has failed.
@@ -101,4 +118,39 @@ pub fn entry<'a>(map: &'a Value, name: &str) -> Option<&'a Value> {
 /// A field of an INFO reply; empty if it is not there.
 pub fn field<'a>(info: &'a str, name: &str) -> &'a str {
     info.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':')).unwrap_or_default()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn report(info: &str, cluster_info: &str) -> Result<Report, Unusable> {
+        let info = format!(
+            "run_id:r\r\nrole:slave\r\nslave_repl_offset:7\r\nused_memory:1\r\nmaxmemory:0\r\n\
+             master_link_down_since_seconds:3\r\n{}\r\n# Keyspace\r\n",
+            info.replace(' ', "\r\n")
+        );
+        let (moves, nodes) = (&Value::Array(Vec::new()), "a :0@0 myself,slave b 0 0 0 connected");
+        Answers { info: &info, cluster_info, moves, nodes }.report(([127, 0, 0, 1], 1).into())
+    }
+
+    #[test]
+    fn an_earlier_release_names_no_term_and_is_judged_by_its_link() {
+        let report = report("", "").unwrap();
+        assert_eq!((report.term, report.awaited, report.set_aside), (None, None, None));
+        assert!(report.has_followed);
+    }
+
+    #[test]
+    fn the_fields_of_a_history_are_read() {
+        let info =
+            "history_term:4.2 replica_is_current:0 set_aside_copies:2 set_aside_file:/d/a.rdb";
+        let seen = report(info, "cluster_awaited_node:b\r\n").unwrap();
+        assert_eq!((seen.term, seen.has_followed), (Term::parse("4.2"), false));
+        assert_eq!(seen.awaited, Some("b".into()));
+        let set_aside = SetAside { run: "r".into(), copies: 2, file: "/d/a.rdb".into() };
+        assert_eq!(seen.set_aside, Some(set_aside));
+        assert_eq!(report("set_aside_copies:0", "").unwrap().set_aside, None);
+        assert_eq!(report("history_term:4", "").unwrap_err(), Unusable::Malformed("INFO"));
+    }
 }

@@ -2,14 +2,14 @@
 
 use crate::draft::Draft;
 use crate::survey::Survey;
-use crate::{Command, Phase, Process, Stage, Standing, Step, Verdict, Volume};
+use crate::{Command, Phase, Process, Stage, Standing, Step, Verdict, Volume, copies};
 
 /// Seconds. It is longer than any platform lets a member take over stopping.
 const LONGEST_STOP: u64 = 180;
 
 /// A member on a dead host stays stopping for as long as the host is away, and one whose volume is
 /// on a drained host cannot start. It leaves, so that a new one takes its place, but only while others
-/// serve every slot.
+/// serve every slot, which a primary that waits for its copy does not.
 pub(crate) fn give_up_on_stranded(survey: &Survey, draft: &mut Draft) {
     for (member, place) in survey.record.staying() {
         let Some(seen) = survey.world.members.get(&member) else { continue };
@@ -23,6 +23,7 @@ pub(crate) fn give_up_on_stranded(survey: &Survey, draft: &mut Draft) {
                 false => draft.has_lasted(trouble, LONGEST_STOP),
             }
             && survey.is_covered
+            && !copies::is_waiting(survey, place.shard)
             && !place.node.as_ref().is_some_and(|node| survey.is_claimant(node))
         {
             draft.record.set_standing(member, Standing::Leaving);

@@ -48,6 +48,15 @@ impl Draft {
         progress: Option<Progress>,
     ) -> Plan {
         let Draft { record, steps, to_weigh, .. } = self;
-        Plan { record, steps, verdict, roles, progress, risks: None, to_weigh }
+        Plan {
+            record,
+            steps,
+            verdict,
+            roles,
+            progress,
+            risks: None,
+            to_weigh,
+            warnings: Vec::new(),
+        }
     }
 }

@@ -43,6 +43,7 @@ fn follow_stage(record: &mut Record, world: &World, is_covered: bool) {
 fn follow_ids(record: &mut Record, world: &World) {
     for (&member, place) in &mut record.members {
         let Some(report) = world.report(member) else { continue };
+        place.term = report.term.unwrap_or_default();
         let id = &report.view.myself().id;
         if let Some(former) = place.node.replace(id.clone()).filter(|former| former != id) {
             record.retired_from.insert(former.clone(), place.shard);

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use crate::membership::is_ghost;
 use crate::survey::{Live, Survey};
-use crate::{Goal, Peer, Process, Stage, Standing, World};
+use crate::{Goal, MemberId, Peer, Process, Stage, Standing, World};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Phase {
@@ -48,7 +48,7 @@ impl Verdict {
     }
 }
 
-fn waiting(survey: &Survey, reason: &'static str, message: String) -> Verdict {
+pub(crate) fn waiting(survey: &Survey, reason: &'static str, message: String) -> Verdict {
     let mut places = survey.record.members.values();
     let is_scaling =
         survey.record.scaling.is_some() || places.any(|place| place.standing != Standing::Settled);
@@ -84,15 +84,20 @@ pub(crate) fn missing_member(survey: &Survey) -> Option<Verdict> {
     let mut places: Vec<_> = survey.record.staying().collect();
     places.sort_by_key(|(_, place)| place.standing == Standing::Joining);
     places.into_iter().find_map(|(id, place)| {
-        let state = match survey.world.members.get(&id).map(|member| &member.process) {
-            Some(Process::Answering(_)) => return None,
-            Some(Process::Waiting(why)) => format!("is not running: {why}"),
-            Some(Process::Silent(why)) => format!("does not answer: {why}"),
-            Some(Process::Stopping) => "is stopping".into(),
-            Some(Process::Ended) | None => "is being started".into(),
-        };
+        let state = absence(survey.world, id)?;
         let phase = phase(survey, place.standing == Standing::Joining);
         Some(Verdict::unready(phase, "MemberMissing", format!("{} {state}", survey.name(id))))
+    })
+}
+
+/// What to say of a member that gave no report.
+pub(crate) fn absence(world: &World, member: MemberId) -> Option<String> {
+    Some(match world.members.get(&member).map(|member| &member.process) {
+        Some(Process::Answering(_)) => return None,
+        Some(Process::Waiting(why)) => format!("is not running: {why}"),
+        Some(Process::Silent(why)) => format!("does not answer: {why}"),
+        Some(Process::Stopping) => "is stopping".into(),
+        Some(Process::Ended) | None => "is being started".into(),
     })
 }
 

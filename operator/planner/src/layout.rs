@@ -29,7 +29,7 @@ pub(crate) fn begin(goal: &Goal, record: &mut Record, world: &World) {
     record.members.values_mut().for_each(|place| place.standing = Standing::Leaving);
     for (index, member) in (0..).zip(members) {
         let shard = ShardId(index % goal.shards);
-        record.members.insert(member, Place { shard, node: None, standing: Standing::Settled });
+        record.members.insert(member, Place::new(shard, Standing::Settled));
     }
     let start = |shard: u32| shard as usize * Slot::COUNT / goal.shards as usize;
     record.shards = (0..goal.shards)
@@ -129,7 +129,7 @@ fn add_members(goal: &Goal, record: &mut Record, world: &World) {
         });
         let Some((&shard, size)) = wanting.min_by_key(|(_, size)| **size) else { break };
         *size += 1;
-        let place = Place { shard, node: None, standing: Standing::Joining };
+        let place = Place::new(shard, Standing::Joining);
         added.insert(numbers.next().expect("numbers do not run out"), place);
     }
     record.members.extend(added);

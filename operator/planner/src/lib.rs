@@ -5,6 +5,7 @@
 
 pub mod answers;
 mod balance;
+mod copies;
 mod departure;
 mod draft;
 mod evacuation;
@@ -25,6 +26,7 @@ mod recovery;
 mod replicas;
 mod risk;
 mod rollout;
+mod set_aside;
 mod spread;
 mod step;
 mod succession;
@@ -38,8 +40,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use draft::Draft;
 pub use health::{Phase, Verdict};
 pub use progress::Progress;
-pub use record::{MemberId, Move, Place, Record, Scaling, ShardId, Stage, Standing};
+pub use record::{MemberId, Move, Place, Record, Scaling, SetAside, ShardId, Stage, Standing};
 pub use risk::Risk;
+pub use slotwise_cluster::Term;
 pub use step::{Command, SlotState, Step};
 use survey::Survey;
 pub use view::{MalformedView, NodeId, Peer, View};
@@ -94,9 +97,17 @@ pub struct Plan {
     pub risks: Option<Vec<Risk>>,
     /// No move starts until the planner is asked again, with the weights in these members' reports.
     pub to_weigh: BTreeSet<MemberId>,
+    /// A reason and a sentence for each. Once the record is saved, no later plan repeats them.
+    pub warnings: Vec<(&'static str, String)>,
 }
 
 pub fn plan(goal: &Goal, record: &Record, world: &World) -> Plan {
+    let mut plan = decide(goal, record, world);
+    plan.warnings = set_aside::report(&mut plan.record, world);
+    plan
+}
+
+fn decide(goal: &Goal, record: &Record, world: &World) -> Plan {
     let mut draft = Draft::new(goal, record, world);
     let verdict = match (goal.mode, health::twins(world)) {
         (Mode::Paused, twins) => pause::watch(record, world, twins),
@@ -147,11 +158,13 @@ fn repair(goal: &Goal, survey: &Survey, draft: &mut Draft) -> Option<Verdict> {
     draft.steps.extend(membership::introduce(survey));
     draft.steps.extend(membership::attach_replicas(survey));
     draft.steps.extend(membership::forget_ghosts(survey));
+    draft.steps.extend(copies::forget_lost(goal, survey));
     replicas::lend_to_orphans(goal, survey, draft);
     moves::cancel_exposed(survey, draft);
     departure::give_up_on_stranded(survey, draft);
-    succession::succeed_stopped(survey, draft)
+    succession::succeed_stopped(goal, survey, draft)
         .or_else(|| recovery::recover(goal, survey, draft))
+        .or_else(|| copies::explain_wait(survey))
         .or_else(|| open_slots::close(survey, draft))
         .or_else(|| evacuation::evacuate(survey, draft))
         .or_else(|| health::unsettled(survey))

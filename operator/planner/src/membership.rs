@@ -82,7 +82,12 @@ pub(crate) fn attach_replicas(survey: &Survey) -> Vec<Step> {
 /// before the election can never be voted out.
 pub(crate) fn is_ghost(survey: &Survey, peer: &Peer) -> bool {
     // Until every member has answered once, an unknown id may be one of theirs.
-    let is_stranger = || !survey.is_member(&peer.id) && survey.all_answer();
+    // Nothing says that a stranger is gone, and a waiting primary may need its copy.
+    let is_stranger = || {
+        !survey.is_member(&peer.id)
+            && survey.all_answer()
+            && survey.owners().all(|owner| owner.report.awaited.is_none())
+    };
     (survey.is_retired(&peer.id) || peer.is_unreachable && is_stranger())
         && !survey.is_claimant(&peer.id)
         && survey.replicas_of(&peer.id).next().is_none()

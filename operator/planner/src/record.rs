@@ -6,7 +6,7 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 use slotwise_slot::SlotSet;
 
-use crate::{NodeId, World};
+use crate::{NodeId, Term, World};
 
 /// A member's number, which says nothing of its role or its shard.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -64,9 +64,29 @@ pub struct Place {
     pub node: Option<NodeId>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub standing: Standing,
+    /// The term that it was last seen in. Its volume may have that one, or a later.
+    #[serde(default, with = "as_term", skip_serializing_if = "is_default")]
+    pub term: Term,
+    /// What the user has been told of.
+    #[serde(default, rename = "setAside", skip_serializing_if = "is_default")]
+    pub set_aside: Option<SetAside>,
+}
+
+/// The copies that a node has saved before a sync replaced them.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct SetAside {
+    /// The process that has counted them.
+    pub run: String,
+    pub copies: u64,
+    /// Where the newest is.
+    pub file: String,
 }
 
 impl Place {
+    pub fn new(shard: ShardId, standing: Standing) -> Place {
+        Place { shard, node: None, standing, term: Term::NONE, set_aside: None }
+    }
+
     pub fn stays(&self) -> bool {
         self.standing != Standing::Leaving
     }
@@ -184,6 +204,22 @@ mod as_text {
 
     pub fn parse<E: Error>(text: &str) -> Result<SlotSet, E> {
         SlotSet::parse(text).ok_or_else(|| E::custom(format!("'{text}' are not slots")))
+    }
+}
+
+mod as_term {
+    use serde::de::Error;
+    use serde::{Deserializer, Serializer};
+
+    use super::*;
+
+    pub fn serialize<S: Serializer>(term: &Term, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(term)
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Term, D::Error> {
+        let text = String::deserialize(deserializer)?;
+        Term::parse(&text).ok_or_else(|| D::Error::custom(format!("'{text}' is not a term")))
     }
 }
 

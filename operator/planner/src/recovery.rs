@@ -6,7 +6,7 @@ use slotwise_slot::SlotSet;
 
 use crate::draft::Draft;
 use crate::survey::{Live, Survey};
-use crate::{Command, Goal, Peer, Phase, ShardId, Standing, Step, Verdict, health};
+use crate::{Command, Goal, Peer, Phase, ShardId, Step, Verdict, copies, health};
 
 /// How many times the patience an election is given. A replica may be unable to stand.
 const ELECTION_ROUNDS: u64 = 3;
@@ -45,10 +45,7 @@ fn recover_shard(
     };
     let is_orphan =
         |live: &Live| live.node.primary.as_ref().is_some_and(|id| survey.is_retired(id));
-    let freshest = survey.in_shard(shard).filter(is_orphan).max_by_key(|live| {
-        let is_settled = survey.record.members[&live.member].standing == Standing::Settled;
-        (live.report.offset, is_settled, live.report.keys)
-    });
+    let freshest = copies::freshest(survey, survey.in_shard(shard).filter(is_orphan));
     let heir = freshest.filter(|live| live.report.offset > 0 || live.report.keys > 0);
 
     if heir.is_some_and(|heir| can_be_elected(survey, heir) || !knows_its_slots(heir))

@@ -13,7 +13,8 @@ pub(crate) fn lend_to_orphans(goal: &Goal, survey: &Survey, draft: &mut Draft) {
     }
     let is_orphan = |owner: &Live| {
         let is_due_one = goal.replicas_per_shard > 0 || !survey.all_answer_in(owner.shard);
-        is_due_one && survey.in_shard(owner.shard).count() == 1
+        // A primary that waits for a member's copy feeds nobody.
+        is_due_one && survey.in_shard(owner.shard).count() == 1 && owner.report.awaited.is_none()
     };
     // A replica that is only restarting is back sooner than another could copy the data.
     let orphans: Vec<Live> = (survey.owners().filter(is_orphan))

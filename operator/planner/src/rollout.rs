@@ -2,7 +2,7 @@
 //! cluster is whole, so that a spec that cannot start stops at its first member.
 
 use crate::survey::{Live, Survey};
-use crate::{Command, Goal, Phase, Step, Verdict};
+use crate::{Command, Goal, Phase, Step, Verdict, copies};
 
 /// Gives `None` if every member is up to date.
 pub(crate) fn roll(goal: &Goal, survey: &Survey, steps: &mut Vec<Step>) -> Option<Verdict> {
@@ -12,7 +12,7 @@ pub(crate) fn roll(goal: &Goal, survey: &Survey, steps: &mut Vec<Step>) -> Optio
 
     // The primary of a shard that awaits its slots has nothing to hand over.
     let heirs = survey.replicas_of(&next.node.id).filter(|_| next.node.has_slots());
-    let successor = heirs.max_by_key(|live| live.report.offset);
+    let successor = copies::freshest(survey, heirs);
     steps.push(match successor {
         Some(successor) => Step::Tell(successor.member, Command::Failover),
         None if goal.is_durable || !next.node.has_slots() => Step::Stop(next.member),

@@ -94,7 +94,7 @@ impl View {
         self.handshakes.contains(&address)
     }
 
-    /// The slots that this node is importing or migrating key by key, in rising order.
+    /// The slots that this primary is importing or migrating key by key, in rising order.
     pub fn open_slots(&self) -> impl Iterator<Item = Slot> {
         let all = self.migrating.keys().chain(&self.importing);
         all.copied().collect::<BTreeSet<_>>().into_iter()
@@ -131,6 +131,9 @@ impl FromStr for View {
             }
             if flags.contains(&"myself") {
                 myself = Some(peer.id.clone());
+            }
+            // A replica may show those of its primary, which it only keeps for a failover.
+            if flags.contains(&"myself") && !flags.contains(&"slave") {
                 migrating.extend(open_slots(line, "->-").map(|(slot, node)| (slot, node.into())));
                 importing.extend(open_slots(line, "-<-").map(|(slot, _)| slot));
             }
@@ -179,6 +182,12 @@ fn open_slots<'a>(line: &'a str, arrow: &'a str) -> impl Iterator<Item = (Slot, 
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn the_open_slots_of_a_replica_are_its_primarys() {
+        let line = "b :0@0 myself,slave a 0 0 3 connected [12-<-c] [13->-c]";
+        assert_eq!(line.parse::<View>().unwrap().open_slots().count(), 0);
+    }
 
     #[test]
     fn every_form_of_line_is_understood() {

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 
 use slotwise_slot::{Slot, SlotSet};
 
-use crate::{MemberId, NodeId, View};
+use crate::{MemberId, NodeId, SetAside, Term, View};
 
 #[derive(Clone, Debug, Default)]
 pub struct World {
@@ -61,9 +61,15 @@ pub struct Report {
     pub is_serving: bool,
     /// Whether, as a replica, it has its primary's data and follows its stream.
     pub is_synced: bool,
-    /// Whether, as a replica, it has been in sync at any time since its process started.
+    /// Whether, as a replica, it has caught up with its primary since its process started.
     pub has_followed: bool,
+    /// The term in which its data ends. An earlier release names none.
+    pub term: Option<Term>,
+    /// It says nothing about a copy of another term.
     pub offset: u64,
+    /// The node without which it does not serve or stand, because that may have later writes.
+    pub awaited: Option<NodeId>,
+    pub set_aside: Option<SetAside>,
     pub keys: u64,
     pub memory: Memory,
     /// The directives that can change live and differ from the spec, with the values that are due.
@@ -121,6 +127,10 @@ impl World {
     pub(crate) fn has_stopped(&self, member: MemberId) -> bool {
         let process = self.members.get(&member).map(|member| &member.process);
         matches!(process, None | Some(Process::Waiting(_) | Process::Ended))
+    }
+
+    pub(crate) fn has_volume(&self, member: MemberId) -> bool {
+        self.volumes.get(&member) == Some(&Volume::Kept)
     }
 
     pub(crate) fn nearness(&self, one: MemberId, other: MemberId) -> Nearness {

@@ -139,7 +139,9 @@ pub fn resolve(
     flags = flags
         .with("cluster-enabled", "yes")
         .with("cluster-allow-replica-migration", "no")
-        // Otherwise a shard whose replicas were cut off for long would wait for a human.
+        // Otherwise a shard whose replicas were cut off for long would wait for a human. Old data
+        // cannot win by it: a replica stands only if it has caught up with its primary since it
+        // started, and in that primary's latest term, so it lacks at most the tail of that term.
         .with_default("cluster-replica-validity-factor", 0);
     if has_storage {
         flags = flags.with_default("appendonly", "yes");

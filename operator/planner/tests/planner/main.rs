@@ -1,5 +1,6 @@
 //! The planner's decisions, each as a short story. Member n starts in shard n modulo the shards.
 
+mod copies;
 mod creation;
 mod disasters;
 mod maintenance;

@@ -12,6 +12,10 @@ pub struct Node {
     pub primary: Option<usize>,
     pub keys: u64,
     pub epoch: u64,
+    pub term: Option<Term>,
+    /// It waits for this node for as long as it knows it.
+    pub awaited: Option<usize>,
+    pub set_aside: Option<SetAside>,
     pub drift: BTreeMap<String, String>,
     /// The address at which it knows each other node.
     pub known: BTreeMap<usize, SocketAddr>,
@@ -36,7 +40,10 @@ pub struct Model {
     pub zones: Option<u32>,
     /// Replicas that have not been in sync since they started.
     pub restarted: BTreeSet<u32>,
+    /// Members whose volume is gone, and that the platform cannot give another.
+    pub lacks_volume: BTreeSet<u32>,
     pub taken: Vec<Step>,
+    pub warnings: Vec<String>,
     pub now: u64,
     pub memory: Memory,
     starts: u16,
@@ -65,7 +72,9 @@ impl Model {
             stranded: BTreeSet::new(),
             zones: None,
             restarted: BTreeSet::new(),
+            lacks_volume: BTreeSet::new(),
             taken: Vec::new(),
+            warnings: Vec::new(),
             now: 0,
             memory: Memory::default(),
             starts: 0,
@@ -111,6 +120,7 @@ impl Model {
     pub fn promote(&mut self, member: u32) {
         let new = self.volumes[&member];
         let old = self.nodes[new].primary.take().expect("only a replica is promoted");
+        self.nodes[new].awaited = None;
         self.nodes[new].slots = std::mem::take(&mut self.nodes[old].slots);
         for (id, node) in self.nodes.iter_mut().enumerate() {
             if id == old || node.primary == Some(old) {
@@ -145,6 +155,7 @@ impl Model {
     /// Gives the verdict if there was nothing to do. The record goes through its stored form.
     pub fn pass(&mut self, limit: usize) -> Option<Verdict> {
         let plan = plan(&self.goal, &self.record, &self.world());
+        self.warnings.extend(plan.warnings.into_iter().map(|(_, message)| message));
         if plan.steps.is_empty() && plan.record == self.record {
             return Some(plan.verdict);
         }
@@ -199,7 +210,8 @@ impl Model {
                 Member { process, host, zone, is_cordoned, is_stranded, is_outdated },
             )
         };
-        let volumes = self.volumes.keys().map(|&member| (MemberId(member), Volume::Kept));
+        let volumes = self.volumes.keys().filter(|member| !self.lacks_volume.contains(member));
+        let volumes = volumes.map(|&member| (MemberId(member), Volume::Kept));
         let members = self.running.iter().map(member).collect();
         World { name: "demo".into(), members, volumes: volumes.collect(), now: self.now }
     }
@@ -218,13 +230,17 @@ impl Model {
         let node = &self.nodes[id];
         let text: String = node.known.iter().chain([(&id, &address)]).map(line).collect();
         let (view, keys) = (text.parse().unwrap(), node.keys);
+        let awaited = node.awaited.filter(|other| node.known.contains_key(other));
         Report {
             address,
             view,
-            is_serving: true,
+            is_serving: awaited.is_none(),
             is_synced: node.primary.is_some(),
             has_followed: !self.restarted.iter().any(|member| self.volumes[member] == id),
+            term: node.term,
             offset: keys,
+            awaited: awaited.map(|other| other.to_string().as_str().into()),
+            set_aside: node.set_aside.clone(),
             keys,
             memory: self.memory,
             drift: node.drift.clone(),

@@ -44,8 +44,6 @@ pub struct Platform {
     machines: BTreeMap<MemberId, Node>,
     /// The slots that have been given keys.
     filled: SlotSet,
-    /// The nodes that have been in sync since they started.
-    followers: BTreeSet<Node>,
 }
 
 impl Platform {
@@ -60,7 +58,6 @@ impl Platform {
             pods: BTreeMap::new(),
             machines: BTreeMap::new(),
             filled: SlotSet::new(),
-            followers: BTreeSet::new(),
         }
     }
 
@@ -82,9 +79,6 @@ impl Platform {
         for _ in 0..span.div_ceil(TICK) {
             self.sim.run_for(span.min(TICK));
             self.mover.tick(&mut self.sim, NODE_TIMEOUT);
-            let sim = &self.sim;
-            self.followers.retain(|&node| sim.is_running(node));
-            self.followers.extend(sim.running().filter(|&node| sim.replication(node).link_up));
             self.tend_pods();
         }
         let copies = self.machines.values().map(|&node| self.sim.contents(node));
@@ -267,7 +261,10 @@ impl Platform {
             view: lines.join("\n").parse().unwrap(),
             is_serving: cluster.is_ok(),
             is_synced: status.link_up && status.following == primary,
-            has_followed: status.link_up || self.followers.contains(&node),
+            has_followed: status.is_current,
+            term: Some(if status.complete { status.term } else { Term::NONE }),
+            awaited: cluster.awaited().map(|id| id.to_string().as_str().into()),
+            set_aside: None,
             offset: if status.complete || primary.is_none() { status.offset } else { 0 },
             keys: self.sim.contents(node).visible.len() as u64,
             memory: Memory::default(),

@@ -202,6 +202,9 @@ impl<P: Platform> Pass<'_, P> {
         restore::decide(self.status);
         plan.risks.iter().for_each(|risks| self.status.show_risks(risks));
         self.note_progress(&plan).await;
+        for (reason, message) in &plan.warnings {
+            self.platform.announce(true, reason, message).await;
+        }
         if !plan.steps.is_empty() {
             self.save().await?;
         }

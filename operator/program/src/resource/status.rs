@@ -95,7 +95,10 @@ impl Status {
         // Figures of memory change with every write.
         let is_same_shortage = verdict.reason == "WouldNotFit"
             && self.conditions.iter().any(|condition| condition.reason == verdict.reason);
+        let is_new_wait = verdict.reason == "AwaitingCopy"
+            && self.conditions.iter().all(|condition| condition.reason != verdict.reason);
         self.phase != format!("{:?}", verdict.phase)
+            || is_new_wait
             || verdict.phase == Phase::Blocked
                 && self.message != verdict.message
                 && !is_same_shortage
