@@ -12,8 +12,9 @@ use slotwise_storm::{Moment, Storm};
 
 const USUAL: u64 = 300;
 const REPLAYED: u64 = 20;
+const SEARCHED: u64 = 5000;
 /// What the usual seeds must meet, besides a fault at each rare moment.
-const EXPECTED: [&str; 21] = [
+const EXPECTED: [&str; 23] = [
     "kill -9",
     "a power cut",
     "a lost volume",
@@ -33,6 +34,8 @@ const EXPECTED: [&str; 21] = [
     "delayed links",
     "a move key by key",
     "a partial sync",
+    "a copy that was set aside",
+    "a hung primary that was replaced",
     "a write that WAIT confirmed",
     "a loss of every copy",
 ];
@@ -66,4 +69,53 @@ fn a_seed_replays_exactly() {
     for (seed, again) in backwards.join().unwrap().iter().rev().enumerate() {
         assert_eq!(&forwards[seed], again, "seed {seed}");
     }
+}
+
+/// Takes a guard out of the nodes, and demands a seed that passes with it and fails without it.
+/// `known` only saves time. Any change to the node deals the seeds anew, and the others are then tried.
+fn assert_missed(guard: &'static str, known: u64, signs: &[&str]) {
+    let fails = |&seed: &u64| {
+        let run = |disabled| catch_unwind(|| Storm { disabled, prints: false }.run(seed));
+        let complaint = run(Some(guard)).err().map(message).unwrap_or_default();
+        signs.iter().any(|sign| complaint.contains(sign)) && run(None).is_ok()
+    };
+    let seed = [known].into_iter().chain(0..SEARCHED).find(fails);
+    println!("Without \"{guard}\", seed {} fails", seed.expect("some seed needs the guard"));
+}
+
+const LOSSES: &[&str] = &["CONFIRMED", "NO CRASH", "OLD TERM"];
+
+#[test]
+fn seeds_catch_a_copy_that_does_not_know_its_place() {
+    assert_missed("a copy knows its place", 0, &["UNEQUAL", "TORN", "applied twice", "CONFIRMED"]);
+}
+
+#[test]
+fn seeds_catch_a_primary_that_takes_unknown_for_empty() {
+    assert_missed("unknown is not empty", 0, LOSSES);
+}
+
+#[test]
+fn seeds_catch_a_member_that_goes_back_a_term() {
+    assert_missed("nobody goes back a term", 0, LOSSES);
+}
+
+#[test]
+fn seeds_catch_a_primary_without_a_fence() {
+    assert_missed("the fence", 0, &["TWO PRIMARIES", "NO CRASH"]);
+}
+
+#[test]
+fn seeds_catch_a_heartbeat_without_service() {
+    assert_missed("a heartbeat means service", 0, &["HUNG"]);
+}
+
+#[test]
+fn seeds_catch_replicas_that_do_not_know_the_open_slots() {
+    assert_missed("a slot has one history", 0, &["CONFIRMED", "NO CRASH", "STRAY", "TORN"]);
+}
+
+#[test]
+fn seeds_catch_a_reply_that_shows_an_unsynced_write() {
+    assert_missed("a reply tells the truth", 0, &["UNSYNCED"]);
 }

@@ -12,7 +12,7 @@ use crate::clients::{Handle, Role};
 use crate::cluster::{self, open_slots};
 use crate::drivers::{self, mover};
 use crate::execution::consequences::{self, update_recording};
-use crate::execution::effects;
+use crate::execution::{self, effects};
 use crate::moves::{arrivals, command, export, import};
 use crate::node::Node;
 
@@ -134,5 +134,14 @@ pub fn importslots(node: &mut Node, client: Handle, args: Args, reply: &mut Repl
         _ => return Err(Stop::SYNTAX),
     }
     reply.ok();
+    Ok(())
+}
+
+pub fn endimport(node: &mut Node, _: Handle, args: Args, reply: &mut Reply) -> Outcome {
+    cluster::enabled(&node.cluster)?;
+    import::endimport(&mut node.ledger(), args, reply)?;
+    if node.depth == 0 {
+        execution::moves::review(node);
+    }
     Ok(())
 }

@@ -91,10 +91,7 @@ impl ClusterSide {
 /// A replica is fed only once `nodes.conf` names it, or a restart would not know to wait for it.
 pub fn check_member(cluster: &ClusterSide, replica: NodeId) -> Outcome {
     let is_mate = |view: &View| {
-        view.get(replica).is_some_and(|it| {
-            !it.is_primary() && view.shard_of(it) == view.shard_of(view.myself())
-                || it.primary() == Some(view.my_id())
-        })
+        view.get(replica).is_some_and(|it| view.shard_of(it) == view.shard_of(view.myself()))
     };
     if !cluster.bus.inspect(is_mate) {
         return fail("NOMASTERLINK This primary has yet to hear of the replica on the cluster bus");

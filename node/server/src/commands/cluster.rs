@@ -10,7 +10,7 @@ use crate::admin::moves;
 use crate::clients::{Client, Handle};
 use crate::cluster;
 use crate::execution::effects;
-use crate::moves::{command, import};
+use crate::moves::command;
 use crate::node::{Node, ServerHandler};
 
 #[rustfmt::skip]
@@ -27,7 +27,7 @@ pub const ROWS: &[Row<ServerHandler>] = &[
     Row("cluster|getslotmigrations", 2, "admin stale no_async_loading !nondeterministic_output", "", "Lists the present and recent atomic moves.", |node, _, _, reply| cluster::enabled(&node.cluster).and_then(|()| command::getslotmigrations(&node.moves, reply))),
     Row("cluster|cancelslotmigrations", 2, "admin stale no_async_loading", "", "Stops this node's moves to other nodes.", |node, _, _, reply| cluster::enabled(&node.cluster).and_then(|()| command::cancelslotmigrations(&mut node.moves, reply))),
     Row("cluster|importslots", -3, "write denyoom admin noscript no_async_loading", "", "Used between the two ends of an atomic move.", moves::importslots),
-    Row("cluster|endimport", -4, "admin noscript stale no_async_loading", "", "Used between the two ends of an atomic move.", |node, _, args, reply| cluster::enabled(&node.cluster).and_then(|()| import::endimport(&mut node.ledger(), args, reply))),
+    Row("cluster|endimport", -4, "admin noscript stale no_async_loading", "", "Used between the two ends of an atomic move.", moves::endimport),
     Row("cluster|help", 2, "loading stale", "", "Lists the subcommands.", ask_bus),
     Row("cluster|info", 2, "loading stale !nondeterministic_output", "", "Reports the state of the cluster.", ask_bus),
     Row("cluster|myid", 2, "loading stale", "", "Returns this node's id.", ask_bus),

@@ -21,6 +21,7 @@ pub fn review(node: &mut Node) {
         &node.store,
         cluster::side(&node.cluster),
         &node.settings,
+        &node.pause,
         writes,
     ) {
         prepare_own_writes(&node.replication, &node.pause, &mut node.store);

@@ -176,11 +176,14 @@ pub fn take_over(node: &mut Node, id: &[u8]) -> Outcome {
     Ok(())
 }
 
-/// The primary cannot go on from our copy.
-pub fn begin_full_sync(node: &mut Node, includes_copy: bool) {
+/// The primary cannot go on from our copy, whose history it has up to `shared`. Returns whether it
+/// has all our writes.
+pub fn begin_full_sync(node: &mut Node, shared: Option<u64>) -> bool {
+    let includes_copy = shared.is_some_and(|offset| node.history.is_covered_by(offset));
     node.replication.fall_behind();
     node.clients.settle_fenced(includes_copy);
     set_link_state(node, LinkState::Syncing);
+    includes_copy
 }
 
 /// Gives up the old data once both copies no longer fit, and returns whether it has.

@@ -12,6 +12,9 @@ use slotwise_settings::Settings;
 use self::backlog::Backlog;
 use self::origin::{CLOSED, Origin};
 
+pub const PING: &[u8] = b"*1\r\n$4\r\nPING\r\n";
+pub const ASK_FOR_ACKS: &[u8] = b"*3\r\n$8\r\nREPLCONF\r\n$6\r\nGETACK\r\n$1\r\n*\r\n";
+
 /// How many of the histories that ours continues are remembered.
 const LINEAGE: usize = 16;
 
@@ -27,6 +30,8 @@ pub struct History {
     next_term: Option<Position>,
     /// None until there has been a replica or a primary, and the offset stands still till then.
     backlog: Option<Backlog>,
+    /// The offset after the last command that may have changed the data.
+    last_change: u64,
     copy: Copy,
     /// The database that the stream has selected.
     database: usize,
@@ -56,6 +61,7 @@ impl History {
             term: Position::default(),
             next_term: None,
             backlog: None,
+            last_change: 0,
             copy: Copy::Unplaced,
             database: 0,
             shard: String::new(),
@@ -205,6 +211,7 @@ impl History {
     pub fn adopt(&mut self, origin: Origin) {
         self.start_anew(origin.id);
         self.term = Position { term: origin.term, offset: origin.offset };
+        self.last_change = origin.offset;
         (self.next_term, self.is_known, self.database) = (None, true, origin.database);
         (self.backlog, self.copy) = (Some(Backlog::starting_at(origin.offset)), Copy::Whole);
     }
@@ -212,7 +219,16 @@ impl History {
     /// Returns whether the backlog needed more memory.
     #[inline]
     pub fn append(&mut self, bytes: &[u8]) -> bool {
-        self.backlog.as_mut().is_some_and(|backlog| backlog.append(bytes))
+        let has_grown = self.backlog.as_mut().is_some_and(|backlog| backlog.append(bytes));
+        if !bytes.eq_ignore_ascii_case(PING) && !bytes.eq_ignore_ascii_case(ASK_FOR_ACKS) {
+            self.last_change = self.offset();
+        }
+        has_grown
+    }
+
+    /// Whether a history that has ours up to an offset has every write of this copy.
+    pub fn is_covered_by(&self, offset: u64) -> bool {
+        self.has_whole_copy() && self.last_change <= offset
     }
 
     /// Lets go of the stream before an offset.
@@ -220,23 +236,23 @@ impl History {
         self.backlog.iter_mut().for_each(|backlog| backlog.trim(offset));
     }
 
-    /// Whether this history has every write of a copy that stands at this place.
-    pub fn includes(&self, id: &[u8], offset: u64) -> bool {
+    /// The offset up to which the history with this id is part of ours.
+    pub fn shares(&self, id: &[u8]) -> Option<u64> {
         let earlier = self.lineage.iter().map(|(id, left_at)| (id, *left_at));
-        let mut all = earlier.chain([(&self.id, self.offset())]);
-        self.has_whole_copy() && all.any(|(ours, end)| ours.as_bytes() == id && offset <= end)
+        let all = earlier.chain([(&self.id, self.offset())]);
+        all.filter(|(ours, _)| ours.as_bytes() == id && self.has_whole_copy()).map(|(_, end)| end).max()
     }
 
     /// Whether a copy that stands at this place can go on from the backlog.
     pub fn can_continue(&self, id: &[u8], offset: u64) -> bool {
-        self.includes(id, offset)
-            && self.backlog.as_ref().is_some_and(|kept| kept.start() <= offset)
+        let kept = self.backlog.as_ref().zip(self.shares(id));
+        kept.is_some_and(|(backlog, end)| (backlog.start()..=end).contains(&offset))
     }
 
     /// Starts to count changes, if that has not been done, from the data as it is.
     pub fn begin(&mut self) {
         if self.backlog.is_none() {
-            (self.backlog, self.copy) = (Some(Backlog::default()), Copy::Whole);
+            (self.backlog, self.copy, self.last_change) = (Some(Backlog::default()), Copy::Whole, 0);
         }
     }
 
@@ -283,8 +299,16 @@ mod tests {
             history.lead(term(next), id.into());
         }
         assert!(history.can_continue(b"a", 110) && history.can_continue(b"b", 120));
-        assert!(!history.includes(b"a", 111) && !history.includes(b"c", 121));
-        assert!(history.includes(b"a", 99) && !history.can_continue(b"a", 99));
+        assert!(!history.can_continue(b"a", 111) && !history.can_continue(b"c", 121));
+        assert!(!history.can_continue(b"a", 99), "the backlog does not reach back");
+        assert_eq!([b"a", b"x"].map(|id| history.shares(id)), [Some(110), None]);
+    }
+
+    #[test]
+    fn signs_of_life_after_a_fork_are_no_writes() {
+        let mut history = at(100);
+        [b"write", PING, ASK_FOR_ACKS].iter().for_each(|bytes| _ = history.append(bytes));
+        assert!(history.is_covered_by(105) && !history.is_covered_by(104));
     }
 
     #[test]

@@ -17,6 +17,7 @@ use super::{Moves, changes, leftovers};
 use crate::clients::Clients;
 use crate::cluster::{self, ClusterSide};
 use crate::observers::{self, Observers};
+use crate::pause::Pause;
 use crate::persistence::Persistence;
 use crate::replication::Replication;
 use crate::table::{Run, Table};
@@ -30,6 +31,8 @@ const FOREIGN_KEY: Stop = Stop::fixed("ERR A key is outside the slots that are b
 pub struct Orphans {
     /// Those whose move is known to have failed.
     condemned: SlotSet,
+    /// Those whose source has just said that it has let go of them.
+    pub(super) let_go: SlotSet,
     /// Since when there have been others, left by a crash or a failover.
     since: Option<Instant>,
 }
@@ -188,7 +191,7 @@ fn apply(store: &mut Store, table: &'static Table, parcel: &[u8], slots: &SlotSe
     }
 }
 
-/// Hidden keys are shown once their slots are ours, and dropped if they never will be. Returns
+/// Hidden keys are shown once their slots are ours for certain, and dropped if they never will be. Returns
 /// what to [`mark`].
 pub fn review(
     moves: &mut Moves,
@@ -196,6 +199,7 @@ pub fn review(
     store: &Store,
     cluster: &ClusterSide,
     settings: &Settings,
+    pause: &Pause,
     may_write: bool,
 ) -> Vec<(&'static str, SlotSet)> {
     let hidden = store.keyspace[0].hidden().clone();
@@ -206,9 +210,12 @@ pub fn review(
     if !cluster.routing.may_feed_replicas() || !may_write {
         return Vec::new();
     }
-    let ours = hidden.intersection(cluster.routing.shard_slots());
     let filled = moves.imports.iter().map(|import| &import.record.slots);
-    let orphans = filled.fold(hidden.difference(&ours), |left, slots| left.difference(slots));
+    let settled = filled.fold(hidden, |left, slots| left.difference(slots));
+    let orphans = settled.difference(cluster.routing.shard_slots());
+    // A claim that neither the source nor a majority has heard may still lose.
+    let (ours, let_go) = (settled.difference(&orphans), std::mem::take(&mut moves.orphans.let_go));
+    let ours = if pause.is_fenced() { ours.intersection(&let_go) } else { ours };
     let condemned = std::mem::take(&mut moves.orphans.condemned).union(cluster.routing.importing());
     let doomed = orphans.intersection(&condemned).union(&judge(
         moves,

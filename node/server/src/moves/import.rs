@@ -145,6 +145,9 @@ pub fn endimport(ledger: &mut Ledger, args: Args, reply: &mut Reply) -> Outcome 
     };
     if let Some(index) = ledger.moves.imports.iter().position(ends) {
         end(ledger, index, "the source has called it off");
+        if has_let_go {
+            ledger.moves.orphans.let_go = ledger.moves.orphans.let_go.union(&slots);
+        }
     }
     reply.simple(if shard_owns(ledger.cluster, &slots) { "TAKEN" } else { "KEPT" });
     Ok(())

@@ -10,7 +10,7 @@ use super::feed::Replica;
 use crate::blocked::{self, Blocked, finish_wait};
 use crate::clients::modes::{AckWait, Awaited, Wait};
 use crate::clients::{Clients, Handle};
-use crate::history::History;
+use crate::history::{ASK_FOR_ACKS, History};
 use crate::persistence::aof::Aof;
 
 /// Those who acknowledge, and those who wait for them.
@@ -56,7 +56,7 @@ impl Replication {
             && !self.replicas.is_empty()
             && self.asked_at != history.offset()
         {
-            self.append(history, b"*3\r\n$8\r\nREPLCONF\r\n$6\r\nGETACK\r\n$1\r\n*\r\n");
+            self.append(history, ASK_FOR_ACKS);
             self.asked_at = history.offset();
         }
     }

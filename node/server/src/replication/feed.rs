@@ -37,7 +37,8 @@ pub enum Stage {
     /// Until a snapshot can start. `announces` is false for the old SYNC.
     Queued {
         announces: bool,
-        includes_copy: bool,
+        /// How far our history includes the one that it named.
+        shared: Option<u64>,
     },
     /// An empty chunk ends the snapshot.
     Transfer {
@@ -183,8 +184,8 @@ pub fn begin_transfer(
 ) -> String {
     let (offset, replica) = (history.offset(), &mut replication.replicas[index]);
     info!("Starting a full sync of the replica {}", replica.name());
-    if let Stage::Queued { announces: true, includes_copy } = replica.stage {
-        out.simple(offer::snapshot(history, &replica.handshake, includes_copy));
+    if let Stage::Queued { announces: true, shared } = replica.stage {
+        out.simple(offer::snapshot(history, &replica.handshake, shared));
     }
     if replica.handshake.interleaves {
         out.raw(format!("{INTERLEAVED}\r\n").as_bytes());

@@ -22,7 +22,7 @@ use self::failover::Failover;
 use self::feed::Replica;
 use self::upstream::{LinkState, Upstream};
 use crate::clients::{Clients, Handle};
-use crate::history::History;
+use crate::history::{History, PING};
 use crate::history::backlog::Backlog;
 use crate::history::origin::Origin;
 use crate::pause::Pause;
@@ -169,7 +169,7 @@ pub fn tick(
         && replication.last_ping.elapsed().as_secs() >= settings.repl_ping_replica_period;
     if pings {
         replication.last_ping = Instant::now();
-        replication.append(history, b"*1\r\n$4\r\nPING\r\n");
+        replication.append(history, PING);
     }
     replication.trim(history);
     pings

@@ -6,9 +6,6 @@ use crate::clients::modes::Handshake;
 use crate::history::History;
 use crate::history::origin::Origin;
 
-const INCLUDED: &str = "included";
-const DIVERGED: &str = "diverged";
-
 #[derive(Debug, PartialEq)]
 pub enum Offer {
     Stream {
@@ -20,8 +17,8 @@ pub enum Offer {
     },
     Snapshot {
         origin: Origin,
-        /// Whether it is known to have every write of the replica's copy.
-        includes_copy: bool,
+        /// The offset up to which it is known to have the replica's history.
+        shared: Option<u64>,
     },
 }
 
@@ -35,11 +32,13 @@ pub fn stream(history: &mut History, replica: &Handshake) -> String {
     }
 }
 
-pub fn snapshot(history: &mut History, replica: &Handshake, includes_copy: bool) -> String {
+pub fn snapshot(history: &mut History, replica: &Handshake, shared: Option<u64>) -> String {
     let offset = history.offset();
     let answer = format!("FULLRESYNC {} {offset}", history.share_id());
-    let verdict = if includes_copy { INCLUDED } else { DIVERGED };
-    if replica.knows_terms { format!("{answer} {verdict}") } else { answer }
+    match shared.filter(|_| replica.knows_terms) {
+        Some(shared) => format!("{answer} {shared}"),
+        None => answer,
+    }
 }
 
 impl Offer {
@@ -55,11 +54,11 @@ impl Offer {
                 let id = id.first().copied().unwrap_or(&ours?.id).into();
                 ours.and(Some(Offer::Stream { id, term: Position::default(), end: 0 }))?
             }
-            ["+FULLRESYNC", id, offset, ref verdict @ ..] => {
+            ["+FULLRESYNC", id, offset, ref shared @ ..] => {
                 let origin = Origin::parse(id, offset, "0")?;
-                let is_behind = |ours: &Origin| ours.id == id && ours.offset <= origin.offset;
-                let includes_copy = verdict == [INCLUDED] || ours.is_some_and(is_behind);
-                Offer::Snapshot { origin, includes_copy }
+                let shared = shared.first().and_then(|shared| shared.parse().ok());
+                let shared = shared.or(ours.filter(|ours| ours.id == id).map(|_| origin.offset));
+                Offer::Snapshot { origin, shared }
             }
             _ => return None,
         })

@@ -118,11 +118,11 @@ pub fn attach(
         } else {
             stats.counts.full_syncs += 1;
             stats.counts.refused_partial_syncs += u64::from(wanted.is_some());
-            let includes_copy = wanted.is_some_and(|offset| history.includes(args[1], offset));
+            let shared = wanted.and_then(|_| history.shares(args[1]));
             Replica::new(
                 client,
                 handshake,
-                Stage::Queued { announces: args.len() > 1, includes_copy },
+                Stage::Queued { announces: args.len() > 1, shared },
                 0,
             )
         };

@@ -16,9 +16,10 @@ impl Kept {
     }
 }
 
-pub(super) fn writes_in(files: &Files) -> Kept {
+/// BGREWRITEAOF leaves an AOF even on a node that is not set to load one.
+pub(super) fn writes_in(files: &Files, loads_aof: bool) -> Kept {
     let folder = Path::new("/data/appendonlydir");
-    let loaded = match files.get(&folder.join("appendonly.aof.manifest")) {
+    let loaded = match files.get(&folder.join("appendonly.aof.manifest")).filter(|_| loads_aof) {
         Some(manifest) => {
             let lines = str::from_utf8(manifest).expect("a manifest is text").lines();
             let lines = lines.filter(|line| !line.ends_with("type h"));

@@ -139,6 +139,8 @@ impl Ledger {
             self.harms.attach(host, now());
         } else if line.starts_with("Stopping without a handover") {
             self.harms.add(host, Harm::Unseating, now());
+        } else if line.contains("It was set aside") {
+            self.tally.insert("a copy that was set aside");
         } else if line.starts_with("Moving the slots") {
             self.has_moves = true;
         }
@@ -164,7 +166,7 @@ impl Ledger {
         // With volumes, neither a clean stop nor a step of the operator may take the last copy.
         let is_volatile = !self.operator.goal().is_durable;
         for host in std::mem::take(&mut self.ended) {
-            let kept = files::writes_in(&host.files());
+            let kept = self.kept_by(host);
             self.check_synced(host, &kept);
             self.forget(host, &kept, is_volatile || !self.reigns.is_resting(host));
         }
@@ -183,7 +185,11 @@ impl Ledger {
     /// For a machine whose files have been tampered with.
     pub fn look_at_files(&mut self, host: Host) {
         self.reigns.disturb(host);
-        self.forget(host, &files::writes_in(&host.files()), true);
+        self.forget(host, &self.kept_by(host), true);
+    }
+
+    fn kept_by(&self, host: Host) -> files::Kept {
+        files::writes_in(&host.files(), self.operator.platform().setup.fsync.is_some())
     }
 
     fn check_synced(&mut self, host: Host, kept: &files::Kept) {

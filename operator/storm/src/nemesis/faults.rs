@@ -179,6 +179,10 @@ impl Nemesis {
             Some("aof-write"),
             Some("aof-sync"),
         ]);
+        self.freeze_for(host, thread, span);
+    }
+
+    pub(super) fn freeze_for(&self, host: Host, thread: Option<&'static str>, span: Duration) {
         self.note(if thread.is_some() { "a frozen thread" } else { "a frozen process" }, host);
         match thread {
             Some(name) => host.freeze_thread(name, span),

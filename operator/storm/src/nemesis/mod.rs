@@ -80,6 +80,8 @@ impl Nemesis {
         sleep(Duration::from_millis(200)).await;
         if chance::one_in(6) {
             self.planned_round().await;
+        } else if chance::one_in(12) && self.can_elect() {
+            self.lone_hang().await;
         } else {
             self.ledger.borrow_mut().expect_faults();
             for _ in 0..chance::within(1..=3) {
@@ -92,6 +94,22 @@ impl Nemesis {
         }
         self.must_outlast.set(false);
         sleep_until(self.calm_at.get()).await;
+    }
+
+    fn can_elect(&self) -> bool {
+        let goal = self.operator.goal();
+        goal.shards > 2 && goal.replicas_per_shard > 0
+    }
+
+    /// With nothing else wrong, a primary that stands still must be replaced in good time.
+    async fn lone_hang(&self) {
+        self.ledger.borrow_mut().expect_faults();
+        let (primary, span) = (self.shard().await.primary, 4 * self.node_timeout());
+        self.freeze_for(primary, chance::pick(&[None, Some("data")]), self.span_beyond_the_others(span));
+        sleep(span - self.node_timeout() / 2).await;
+        let successor = self.shard().await.primary;
+        assert!(successor != primary, "HUNG: {primary:?} stands still, and is not replaced");
+        self.note("a hung primary that was replaced", primary);
     }
 
     async fn strike(&self) {

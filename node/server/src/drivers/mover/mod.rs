@@ -26,6 +26,8 @@ use crate::node::{Node, Shared};
 use crate::persistence::snapshot::{self, STEP};
 
 const POLL: Duration = Duration::from_millis(20);
+/// How long the target is given to answer when it is told that the source has let go.
+const FAREWELL: Duration = Duration::from_millis(500);
 
 pub fn start(
     shared: Shared,
@@ -159,16 +161,19 @@ impl Mover {
                 self.judge(&mut node.ledger(), &tls, &mut doubt)
             }) {
                 if matches!(ending, Ending::Success) {
-                    self.courier.call(&[
-                        "CLUSTER",
-                        "ENDIMPORT",
-                        &self.name,
-                        &self.slots.to_string(),
-                        "DONE",
-                    ]);
+                    self.let_go().await;
                 }
                 return ending;
             }
+            self.rest().await;
+        }
+    }
+
+    /// The target shows the keys once it has heard this, so the move is not done before.
+    async fn let_go(&mut self) {
+        self.courier.call(&["CLUSTER", "ENDIMPORT", &self.name, &self.slots.to_string(), "DONE"]);
+        let asked = Instant::now();
+        while self.courier.take_answer().as_deref() != Some("TAKEN") && self.courier.failure().is_none() && asked.elapsed() < FAREWELL {
             self.rest().await;
         }
     }

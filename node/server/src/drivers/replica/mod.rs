@@ -91,10 +91,9 @@ async fn replicate(shared: Shared, host: &str, port: u16) -> io::Result<std::con
             });
             Spool::default()
         }
-        Some(Offer::Snapshot { origin, includes_copy }) => {
+        Some(Offer::Snapshot { origin, shared: common }) => {
             info!("Receiving a snapshot from {host}:{port}");
-            shared.with(|node| roles::begin_full_sync(node, includes_copy));
-            if !includes_copy {
+            if !shared.with(|node| roles::begin_full_sync(node, common)) {
                 aside::start(shared).await;
             }
             full_sync::receive(shared, &mut link, origin).await?
