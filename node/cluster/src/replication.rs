@@ -48,7 +48,11 @@ pub(crate) struct Replication {
 
 impl Replication {
     pub fn new(starts_as_replica: bool) -> Replication {
-        Replication { foreign: starts_as_replica, starting: starts_as_replica, ..Replication::default() }
+        Replication {
+            foreign: starts_as_replica,
+            starting: starts_as_replica,
+            ..Replication::default()
+        }
     }
 
     pub fn report(&mut self, status: ReplicationStatus, primary: Option<NodeId>, now: Time) {

@@ -69,9 +69,13 @@ pub(crate) fn explain_wait(survey: &Survey) -> Option<Verdict> {
     let (name, advice) = match awaited {
         Ok(member) => {
             let name = survey.name(member);
-            let state = health::absence(survey.world, member);
-            let state = state.map(|state| format!("{name} {state}; ")).unwrap_or_default();
-            (name, format!("{state}to give those writes up, delete its pod and its volume"))
+            let advice = match health::absence(survey.world, member) {
+                Some(state) => format!(
+                    "{name} {state}; to give those writes up, delete its pod and its volume"
+                ),
+                None => "it is running, and the two must reach each other on port 16379".into(),
+            };
+            (name, advice)
         }
         Err(node) => {
             (format!("the node {node}"), "to give those writes up, CLUSTER FORGET it".into())

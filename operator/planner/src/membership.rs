@@ -89,7 +89,8 @@ pub(crate) fn is_ghost(survey: &Survey, peer: &Peer) -> bool {
             && survey.owners().all(|owner| owner.report.awaited.is_none())
     };
     (survey.is_retired(&peer.id) || peer.is_unreachable && is_stranger())
-        && !survey.is_claimant(&peer.id)
+        // Once its slots are served again, its claim only keeps some views from saying so.
+        && (!survey.is_claimant(&peer.id) || survey.is_covered && survey.is_retired(&peer.id))
         && survey.replicas_of(&peer.id).next().is_none()
 }
 

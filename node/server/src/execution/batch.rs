@@ -167,7 +167,8 @@ fn conclude(node: &mut Node, client: Handle, command: &Command) {
         client.awaits_fence |=
             node.cluster.is_some() && !node.pause.is_fenced() && !node.replication.is_replica();
     } else if replies::is_strict(&node.persistence.aof, &node.settings)
-        && replies::shows_data(command) && node.persistence.aof.refusal(node.settings.appendfsync).is_none()
+        && replies::shows_data(command)
+        && node.persistence.aof.refusal(node.settings.appendfsync).is_none()
     {
         node.clients[client].shown = node.persistence.aof.changed();
     }

@@ -32,12 +32,12 @@ pub fn propagate(node: &mut Node) -> bool {
     let propagates = node.store.journal.has_commands() && node.depth == 0;
     if propagates {
         node.store.journal.drain(|commands, durable| {
+            if durable {
+                node.persistence.aof.append(commands, &node.history);
+            }
             // A replica passes on its primary's stream instead, byte for byte.
             if !node.replication.is_replica() {
                 node.replication.append(&mut node.history, commands);
-            }
-            if durable {
-                node.persistence.aof.append(commands);
             }
             if node.moves.is_exporting() {
                 node.moves.forward(commands, node.table, &mut node.store.keyspace[0]);

@@ -46,13 +46,18 @@ pub fn check_read(aof: &mut Aof, table: &Table, command: &Command, args: Args) -
     let changed = aof.unsynced.keys(|commands, keys| {
         let mut is_confined = true;
         let is_whole = changes::each(commands, table, |change| {
-            is_confined &= !change.keys.is_empty() || matches!(change.command.spec.name, "select" | "multi" | "exec");
+            is_confined &= !change.keys.is_empty()
+                || matches!(change.command.spec.name, "select" | "multi" | "exec");
             keys.extend(change.keys.iter().map(|key| key.to_vec()));
         });
         is_whole && is_confined
     });
-    let mut is_clear = matches!(command.run, Run::Data(_)) && !command.spec.keys.is_empty() && command.spec.name != "sort_ro";
-    command.spec.for_each_key(args, |key, _| is_clear &= changed.is_some_and(|keys| !keys.contains(key)));
+    let mut is_clear = matches!(command.run, Run::Data(_))
+        && !command.spec.keys.is_empty()
+        && command.spec.name != "sort_ro";
+    command
+        .spec
+        .for_each_key(args, |key, _| is_clear &= changed.is_some_and(|keys| !keys.contains(key)));
     if is_clear { Ok(()) } else { fail(refusal) }
 }
 

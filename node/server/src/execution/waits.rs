@@ -3,8 +3,8 @@
 use slotwise_host::Instant;
 use slotwise_resp::Reply;
 
-use super::{batch, moves};
 use super::consequences::settle;
+use super::{batch, moves};
 use crate::blocked::finish_wait;
 use crate::clients::modes::Awaited;
 use crate::clients::{Closing, Handle};

@@ -240,7 +240,9 @@ impl History {
     pub fn shares(&self, id: &[u8]) -> Option<u64> {
         let earlier = self.lineage.iter().map(|(id, left_at)| (id, *left_at));
         let all = earlier.chain([(&self.id, self.offset())]);
-        all.filter(|(ours, _)| ours.as_bytes() == id && self.has_whole_copy()).map(|(_, end)| end).max()
+        all.filter(|(ours, _)| ours.as_bytes() == id && self.has_whole_copy())
+            .map(|(_, end)| end)
+            .max()
     }
 
     /// Whether a copy that stands at this place can go on from the backlog.
@@ -252,7 +254,8 @@ impl History {
     /// Starts to count changes, if that has not been done, from the data as it is.
     pub fn begin(&mut self) {
         if self.backlog.is_none() {
-            (self.backlog, self.copy, self.last_change) = (Some(Backlog::default()), Copy::Whole, 0);
+            (self.backlog, self.copy, self.last_change) =
+                (Some(Backlog::default()), Copy::Whole, 0);
         }
     }
 

@@ -11,23 +11,28 @@ use crate::table::Table;
 #[derive(Default)]
 pub struct Place {
     origin: Option<Origin>,
-    /// Whether there were changes after they last said so.
-    is_passed: bool,
+    /// The bytes of the whole commands after they last said so.
+    beyond: u64,
 }
 
 impl Place {
     pub fn at(origin: Option<Origin>) -> Place {
-        Place { origin, is_passed: false }
+        Place { origin, beyond: 0 }
     }
 
-    /// Data that is past its last known place is no further behind than that, but equals no other
-    /// copy, so it goes under an id of its own.
+    /// Commands after the last known place count towards the offset. Another server may have
+    /// written them, so such data is taken to equal no other copy, and gets an id of its own.
     pub fn into_origin(self, fresh_id: String) -> Option<Origin> {
-        if !self.is_passed {
+        if self.beyond == 0 {
             return self.origin;
         }
         let origin = self.origin.filter(|origin| origin.term != Term::NONE)?;
-        Some(Origin { id: fresh_id, seal: String::new(), ..origin })
+        Some(Origin {
+            id: fresh_id,
+            offset: origin.offset + self.beyond,
+            seal: String::new(),
+            ..origin
+        })
     }
 }
 
@@ -56,10 +61,15 @@ pub struct Position {
 pub fn advance(client: &Client, request: Request, position: &mut Position) -> Result<(), String> {
     let (place, is_whole) = (&mut position.place, client.transaction.is_none());
     match request.raw().first() {
-        Some(b'*') => place.is_passed |= is_whole,
+        Some(b'*') if is_whole => {
+            place.beyond += position.read - position.whole + request.raw().len() as u64
+        }
+        Some(b'*') => {}
         Some(b'#') => {
             let line = request.argument(0).unwrap_or_default();
-            place.is_passed &= !(is_whole && Origin::follow_annotation(&mut place.origin, line));
+            if is_whole && Origin::follow_annotation(&mut place.origin, line) {
+                place.beyond = 0;
+            }
         }
         _ => return Err("it has something that is no command".into()),
     }

@@ -22,9 +22,9 @@ use self::failover::Failover;
 use self::feed::Replica;
 use self::upstream::{LinkState, Upstream};
 use crate::clients::{Clients, Handle};
-use crate::history::{History, PING};
 use crate::history::backlog::Backlog;
 use crate::history::origin::Origin;
+use crate::history::{History, PING};
 use crate::pause::Pause;
 
 pub struct Replication {

@@ -119,12 +119,7 @@ pub fn attach(
             stats.counts.full_syncs += 1;
             stats.counts.refused_partial_syncs += u64::from(wanted.is_some());
             let shared = wanted.and_then(|_| history.shares(args[1]));
-            Replica::new(
-                client,
-                handshake,
-                Stage::Queued { announces: args.len() > 1, shared },
-                0,
-            )
+            Replica::new(client, handshake, Stage::Queued { announces: args.len() > 1, shared }, 0)
         };
     info!(
         "The replica {} has asked for {} sync",

@@ -105,7 +105,11 @@ impl Nemesis {
     async fn lone_hang(&self) {
         self.ledger.borrow_mut().expect_faults();
         let (primary, span) = (self.shard().await.primary, 4 * self.node_timeout());
-        self.freeze_for(primary, chance::pick(&[None, Some("data")]), self.span_beyond_the_others(span));
+        self.freeze_for(
+            primary,
+            chance::pick(&[None, Some("data")]),
+            self.span_beyond_the_others(span),
+        );
         sleep(span - self.node_timeout() / 2).await;
         let successor = self.shard().await.primary;
         assert!(successor != primary, "HUNG: {primary:?} stands still, and is not replaced");

@@ -173,7 +173,10 @@ impl Mover {
     async fn let_go(&mut self) {
         self.courier.call(&["CLUSTER", "ENDIMPORT", &self.name, &self.slots.to_string(), "DONE"]);
         let asked = Instant::now();
-        while self.courier.take_answer().as_deref() != Some("TAKEN") && self.courier.failure().is_none() && asked.elapsed() < FAREWELL {
+        while self.courier.take_answer().as_deref() != Some("TAKEN")
+            && self.courier.failure().is_none()
+            && asked.elapsed() < FAREWELL
+        {
             self.rest().await;
         }
     }

@@ -18,7 +18,7 @@ use self::full_sync::Spool;
 use self::link::{Link, within};
 use super::{admission, aside};
 use crate::clients::Role;
-use crate::execution::roles;
+use crate::execution::{consequences, roles};
 use crate::node::Shared;
 use crate::replication::offer::Offer;
 use crate::replication::psync::{CAN_INTERLEAVE, IDENTITY_PREFIX, KNOWS_TERMS, NODE_PREFIX};
@@ -88,6 +88,7 @@ async fn replicate(shared: Shared, host: &str, port: u16) -> io::Result<std::con
                     term,
                     end,
                 );
+                consequences::exchange_with_aof(node);
             });
             Spool::default()
         }

@@ -64,6 +64,8 @@ pub struct Aof {
     changed: u64,
     /// The place in the history that the files were last told.
     noted: Option<Origin>,
+    /// The offset that a load would count to, from that place on.
+    reckoned: u64,
     progress: Progress,
     pub unsynced: Unsynced,
     /// Why an fsync failed. The file may have holes, so only a fresh rewrite mends that.
@@ -102,19 +104,6 @@ impl Aof {
     #[inline]
     pub fn unwritten(&self) -> usize {
         (self.position - self.progress.written.position) as usize
-    }
-
-    #[inline]
-    pub fn append(&mut self, commands: &[u8]) {
-        if self.is_on() {
-            let starts_batch = self.gathered.is_empty();
-            if starts_batch {
-                self.bell.notify_one();
-            }
-            self.gather(commands);
-            self.changed = self.position;
-            self.unsynced.add(commands, self.position, starts_batch);
-        }
     }
 
     #[inline]

@@ -27,6 +27,26 @@ impl Aof {
             }
         };
         self.gather(note.as_bytes());
+        self.reckoned = history.offset();
+    }
+
+    /// Adds one atomic unit of commands, which starts where the history stands. A load counts on
+    /// from the last comment, so there is another wherever the stream has had more than the AOF.
+    #[inline]
+    pub fn append(&mut self, commands: &[u8], history: &History) {
+        if !self.is_on() {
+            return;
+        }
+        let starts_batch = self.gathered.is_empty();
+        if starts_batch {
+            self.bell.notify_one();
+        }
+        if self.reckoned != history.offset() || self.noted.is_none() {
+            self.note_place(history);
+        }
+        self.gather(commands);
+        (self.changed, self.reckoned) = (self.position, history.offset() + commands.len() as u64);
+        self.unsynced.add(commands, self.position, starts_batch);
     }
 
     /// These files are about to miss writes, so they must not claim to have all.

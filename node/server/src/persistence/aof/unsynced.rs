@@ -50,7 +50,10 @@ impl Unsynced {
 
     /// The keys that may have changed, or None if any may. `find` adds those of some commands, and
     /// returns whether they change no others.
-    pub fn keys(&mut self, find: impl Fn(&[u8], &mut HashSet<Vec<u8>>) -> bool) -> Option<&HashSet<Vec<u8>>> {
+    pub fn keys(
+        &mut self,
+        find: impl Fn(&[u8], &mut HashSet<Vec<u8>>) -> bool,
+    ) -> Option<&HashSet<Vec<u8>>> {
         for (end, commands) in self.batches.drain(..) {
             self.is_unknown |= !find(&commands, &mut self.keys);
             self.end = self.end.max(end);
