@@ -69,17 +69,24 @@ fn learn_sender(cx: &mut Context, header: &Header, shard: Option<ShardId>) {
     if named.is_none() && std::mem::take(&mut sender.term) != Term::NONE {
         cx.changed();
     }
-    learn_primary(cx, &Claim { term, shard: named.and(shard), ..claim_of(header.sender, header) });
+    // Redis 7.0 names no shards. A replica that turns up as a primary without slots has been reset.
+    let has_left =
+        shard.is_none() && !cx.view[header.sender].is_primary() && header.slots.is_empty();
+    let shard =
+        if has_left { Some(ShardId(NodeId::random(&mut cx.random))) } else { named.and(shard) };
+    learn_primary(cx, &Claim { term, shard, ..claim_of(header.sender, header) });
 }
 
 /// A term must not be forgotten once its primary has been told that it was heard.
 fn learn_term(cx: &mut Context, id: NodeId, term: Term) {
     let shard = cx.view[id].shard;
     cx.view[id].term = term;
-    if cx.view.promises.get(&shard).is_some_and(|&epoch| epoch <= term.epoch()) {
+    let was_promised = cx.view.promises.get(&shard).is_some_and(|&epoch| epoch <= term.epoch());
+    if was_promised {
         cx.view.promises.remove(&shard);
     }
-    if cx.view.is_voter() { cx.commit() } else { cx.changed() }
+    // The vote for it is on disk, and keeps the old primary fenced. A sync would lengthen the outage.
+    if cx.view.is_voter() && !was_promised { cx.commit() } else { cx.changed() }
 }
 
 fn learn_replica(cx: &mut Context, header: &Header, primary: NodeId) {
@@ -276,7 +283,20 @@ pub(crate) fn resolve_collision(cx: &mut Context, header: &Header) {
     if !myself.is_primary() || header.primary.is_some() {
         return;
     }
-    if header.config_epoch != epoch || header.sender < myself.id {
+    if header.config_epoch != epoch {
+        return;
+    }
+    // Where both claim a slot, one that was elected goes before one that took it unheard.
+    let theirs = header
+        .mark
+        .and_then(|mark| mark.term)
+        .filter(|_| !header.slots.intersection(cx.view.slots.of(myself.id)).is_empty());
+    let is_elected = |term: Term| term.epoch() == epoch;
+    let goes_first = match theirs.map(is_elected) {
+        Some(elected) if elected != is_elected(myself.term) => !elected,
+        _ => myself.id < header.sender,
+    };
+    if !goes_first {
         return;
     }
     // When many collide, as in a new cluster, each skips ahead by its rank so as not to meet again.

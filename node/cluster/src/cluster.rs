@@ -43,6 +43,8 @@ pub struct Cluster {
     pause: WritePause,
     handover: Handover,
     recovery: Recovery,
+    /// The member that this primary was last seen to wait for, and whether the log has said so.
+    waiting: Option<(NodeId, bool)>,
     migration: ReplicaMigration,
     /// The primary that the data side was last told to follow.
     upstream: Option<Primary>,
@@ -91,7 +93,8 @@ impl Cluster {
             manual: ManualFailover::default(),
             pause: WritePause::default(),
             handover: Handover::default(),
-            recovery: Recovery::Loading,
+            recovery: Recovery::new(&cx),
+            waiting: None,
             migration: ReplicaMigration::default(),
             upstream: None,
             next_tick: now,
@@ -369,6 +372,20 @@ impl Cluster {
         self.migration.tick(cx);
         moves::remind_successors(cx);
         bequests::offer(cx);
+        self.explain_wait();
+    }
+
+    /// A wait that lasts less than a tick is not worth a line.
+    fn explain_wait(&mut self) {
+        let is_restarting = self.cx.stance.withholding || self.tenure.has_restarted();
+        let awaited = is_restarting.then(|| self.awaited()).flatten();
+        if let Some(id) = awaited.filter(|&id| self.waiting == Some((id, false))) {
+            tracing::warn!(
+                "This primary has restarted, and node {id} may have writes that it lacks. It will not \
+                 serve until that node answers. If it is gone for good, CLUSTER FORGET it."
+            );
+        }
+        self.waiting = awaited.map(|id| (id, self.waiting.is_some_and(|(before, _)| before == id)));
     }
 
     /// What a primary does to keep its term the latest, and its epoch with it.
@@ -377,10 +394,8 @@ impl Cluster {
         let myself = cx.view.myself();
         let leads = myself.is_primary() && !cx.stance.withholding && !cx.stance.loading;
         if leads && myself.term == Term::NONE {
-            claims::begin_term(
-                cx,
-                Term::first(myself.config_epoch).max(cx.position().term.restarted()),
-            );
+            let latest = if cx.view.is_voter() { cx.position().term } else { Term::NONE };
+            claims::begin_term(cx, Term::first(myself.config_epoch).max(latest.restarted()));
         }
         let may_stand = leads && cx.view.is_voter() && !cx.stance.stuck && !self.pause.is_on();
         self.reelection.advance(cx, may_stand && self.tenure.is_outvoted(cx));

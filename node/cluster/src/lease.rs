@@ -8,7 +8,7 @@ use std::collections::{BTreeSet, VecDeque};
 
 use crate::context::Context;
 use crate::wire::Header;
-use crate::{Guard, Member, Millis, NodeId, Time, heartbeat};
+use crate::{Guard, Member, Millis, NodeId, Time, heartbeat, moves};
 
 /// How long a primary that has lost a replica trusts an answer. Its voters may see a crash.
 const SHORT: Millis = 2000;
@@ -95,8 +95,10 @@ pub(crate) fn vouch(cx: &mut Context, ping: &Header, is_standing: bool) -> (bool
     let sender = &cx.view[ping.sender];
     let is_replaced =
         ping.primary.is_none() && !ping.slots.is_empty() && !cx.view.slots.is_owner(sender.id);
-    let outvoted =
-        ping.primary.is_none() && cx.view.has_outvoted(sender) && cx.keeps(Guard::Promise);
+    let outvoted = ping.primary.is_none()
+        && cx.view.is_voter()
+        && cx.view.has_outvoted(sender)
+        && cx.keeps(Guard::Promise);
     let is_idle = ping.mark.is_some_and(|mark| mark.loading || mark.stuck);
     let is_rival = is_standing && cx.view.myself().primary() == Some(sender.id);
     let doubts = sender.is_failed() || is_replaced || outvoted || is_idle || is_rival;
@@ -159,6 +161,12 @@ pub(crate) fn tacit_votes(cx: &Context, voted: &BTreeSet<NodeId>) -> usize {
     silent.filter(|voter| voter.contact.vouching.is_confirmed()).count()
 }
 
+/// Whether a restarted primary has heard enough to know that nobody has replaced it.
+fn is_established(cx: &Context) -> bool {
+    let confirmed = other_voters(cx).filter(|voter| voter.contact.vouching.is_confirmed());
+    !cx.stance.withholding && excludes_rivals(cx, confirmed.count())
+}
+
 /// Whether a voter is due a ping, if the lease is not to run out.
 pub(crate) fn is_due(cx: &Context, voter: &Member, watch_interval: Millis) -> bool {
     let mut interval = watch_interval.max(cx.config.node_timeout / 4);
@@ -182,6 +190,10 @@ impl Tenure {
         Tenure { has_restarted: cx.view.is_voter(), ..Tenure::default() }
     }
 
+    pub fn has_restarted(&self) -> bool {
+        self.has_restarted
+    }
+
     pub fn is_held(&self, now: Time) -> bool {
         now < self.granted.until
     }
@@ -203,6 +215,9 @@ impl Tenure {
         let is_exposed = cx.config.fast_failover && cx.view.slots.owners().len() > 2;
         let replicas = if is_exposed && cx.view.is_voter() { replicas } else { 0 };
         cx.stance.lacks_a_replica = cx.replication.attached() < replicas;
+        if self.has_restarted && is_established(cx) {
+            moves::keep_undecided(cx);
+        }
         self.ask(cx);
         let mut lease = self.lease(cx, replicas);
         // Voters back the replica of a paused primary whatever they have vouched for.
@@ -237,8 +252,7 @@ impl Tenure {
             self.has_restarted = false;
             return Lease::ENDLESS;
         }
-        let confirmed = other_voters(cx).filter(|voter| voter.contact.vouching.is_confirmed());
-        self.has_restarted &= cx.stance.withholding || !excludes_rivals(cx, confirmed.count());
+        self.has_restarted &= !is_established(cx);
         if self.has_restarted || cx.stance.stuck || cx.view.has_outvoted(cx.view.myself()) {
             return Lease::default();
         }

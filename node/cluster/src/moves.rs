@@ -38,6 +38,16 @@ pub(crate) fn keep(cx: &mut Context) {
     outbid(cx, 2);
 }
 
+/// A restarted source may have told a target to take slots, and never heard whether it did.
+pub(crate) fn keep_undecided(cx: &mut Context) {
+    let undecided = cx.view.ceded.intersection(cx.view.slots.of(cx.view.my_id()));
+    if !undecided.is_empty() {
+        info!("Keeping the slots {undecided}, whose move this node did not see the end of");
+        set_ceded(cx, cx.view.ceded.difference(&undecided));
+        keep(cx);
+    }
+}
+
 pub(crate) fn set_ceded(cx: &mut Context, slots: SlotSet) {
     if cx.view.ceded != slots {
         cx.view.ceded = slots;

@@ -31,7 +31,9 @@ pub enum Files {
     Empty,
     /// They may lack writes that a replica has.
     Partial,
-    /// They have every write that was acknowledged in the term in which they end.
+    /// They name a term, in which no replica had synced yet. Any that has since is ahead.
+    Uncounted,
+    /// They were closed by a clean stop, so they have every write of the term in which they end.
     Whole,
 }
 

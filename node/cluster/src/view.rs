@@ -141,7 +141,7 @@ impl View {
     }
 
     /// The other members of this node's shard, former primaries included.
-    pub(crate) fn mates(&self) -> impl Iterator<Item = &Member> + Clone {
+    pub fn mates(&self) -> impl Iterator<Item = &Member> + Clone {
         let shard = self.shard_of(self.myself());
         self.peers().iter().filter(move |peer| self.shard_of(peer) == shard)
     }

@@ -33,7 +33,6 @@ pub trait Machine {
     fn disk(&self) -> Arc<dyn Disk>;
     fn fill_random(&self, bytes: &mut [u8]);
     fn memory_used(&self) -> usize;
-    fn boot_id(&self) -> String;
     fn poll_signal(&self, cx: &mut Context) -> Poll<Signal>;
     fn exit(&self) -> !;
     /// Whether a test wants this guard out of the way, to show that its absence is noticed.

@@ -61,10 +61,3 @@ pub fn fill_random(bytes: &mut [u8]) {
 pub fn simulated_memory() -> Option<usize> {
     simulated().map(|machine| machine.memory_used())
 }
-
-/// A name that changes whenever the kernel starts anew, and so forgets what was not synced.
-pub fn boot_id() -> Option<String> {
-    let real =
-        || Some(std::fs::read_to_string("/proc/sys/kernel/random/boot_id").ok()?.trim().into());
-    simulated().map_or_else(real, |machine| Some(machine.boot_id()))
-}

@@ -29,7 +29,6 @@ struct State {
     number: u32,
     hostname: String,
     is_off: bool,
-    boots: u32,
     is_running: bool,
     signals: VecDeque<Signal>,
     signal_waker: Option<Waker>,
@@ -161,7 +160,7 @@ impl Host {
     /// Nobody is told, and what was not synced may be lost.
     pub fn power_off(self) {
         self.with(|state| {
-            (state.is_off, state.boots) = (true, state.boots + 1);
+            state.is_off = true;
             state.volume.lose_power();
         });
         self.kill();
@@ -212,10 +211,6 @@ impl Host {
 
     pub(crate) fn memory_used(self) -> usize {
         self.with(|state| state.memory_used)
-    }
-
-    pub(crate) fn boot_id(self) -> String {
-        format!("{}-{}", self.0, self.with(|state| state.boots))
     }
 
     pub(crate) fn poll_signal(self, cx: &mut Context) -> Poll<Signal> {

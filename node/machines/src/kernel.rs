@@ -113,10 +113,6 @@ impl Machine for Kernel {
         scheduler::current_host().map_or(0, Host::memory_used)
     }
 
-    fn boot_id(&self) -> String {
-        here().boot_id()
-    }
-
     fn poll_signal(&self, cx: &mut Context) -> Poll<Signal> {
         here().poll_signal(cx)
     }

@@ -155,9 +155,8 @@ fn tick(node: &mut Node) {
         Task::spawn(timers::defragment(shared))
     });
     tick_disk(node);
-    if replication::tick(&mut node.replication, &mut node.history, &node.pause, &node.settings) {
-        report_to_bus(node);
-    }
+    replication::tick(&mut node.replication, &mut node.history, &node.pause, &node.settings);
+    report_to_bus(node);
     consequences::exchange_with_aof(node);
     feed::tick(
         &mut node.replication,

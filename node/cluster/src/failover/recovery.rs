@@ -3,7 +3,7 @@
 //! If it came back with less before anyone missed it, it would otherwise serve old data and then
 //! wipe the replicas by feeding them. A member that has not answered may hold the only copy.
 
-use tracing::{info, warn};
+use tracing::info;
 
 use super::handover::Succession;
 use crate::context::Context;
@@ -16,7 +16,9 @@ const PATIENCE: Millis = 2000;
 #[derive(Debug)]
 pub(crate) enum Recovery {
     /// The files are being read. Only a node that started with slots has anything to check.
-    Loading,
+    Loading {
+        predecessors: Vec<NodeId>,
+    },
     Checking(Check),
     Done,
 }
@@ -30,11 +32,18 @@ pub(crate) struct Check {
     resigned: Time,
     /// A member that may have more, and has not said.
     awaited: Option<NodeId>,
+    /// The members that were not known to have followed this primary when it stopped.
+    predecessors: Vec<NodeId>,
 }
 
 impl Recovery {
+    pub fn new(cx: &Context) -> Recovery {
+        let predecessors = cx.view.mates().filter(|mate| mate.is_primary());
+        Recovery::Loading { predecessors: predecessors.map(|mate| mate.id).collect() }
+    }
+
     pub fn loaded(&mut self, cx: &mut Context, mut files: Files) {
-        let Recovery::Loading = self else { return };
+        let Recovery::Loading { predecessors } = self else { return };
         cx.stance.loading = false;
         cx.pending.announce = true;
         cx.changed();
@@ -49,6 +58,7 @@ impl Recovery {
             succession,
             resigned: Time::ZERO,
             awaited: None,
+            predecessors: std::mem::take(predecessors),
         });
     }
 
@@ -73,10 +83,11 @@ impl Recovery {
             let first = Term::first(myself.config_epoch);
             claims::begin_term(
                 cx,
-                if myself.term == Term::NONE {
-                    first.max(latest.restarted())
-                } else {
-                    latest.restarted()
+                match myself.term {
+                    // Without slots, whatever data it has is of no shard's history.
+                    Term::NONE if !cx.view.is_voter() => first,
+                    Term::NONE => first.max(latest.restarted()),
+                    _ => latest.restarted(),
                 },
             );
         }
@@ -112,13 +123,7 @@ impl Check {
         let best = best.filter(|best| silent.is_none() || cx.view.could_succeed(best));
         let awaited = silent.filter(|_| best.is_none()).map(|mate| mate.id);
         let best = best.map(|best| (best.id, best.is_slotwise()));
-        let is_news = std::mem::replace(&mut self.awaited, awaited) != awaited;
-        if let Some(id) = awaited.filter(|_| is_news && self.files != Files::Whole) {
-            warn!(
-                "This primary has restarted, and node {id} may have writes that it lacks. It will not \
-                 serve until that node answers. If it is gone for good, CLUSTER FORGET it."
-            );
-        }
+        self.awaited = awaited;
         cx.stance.heir = best.map(|(id, _)| id);
         match best {
             None => return awaited.is_some(),
@@ -138,13 +143,22 @@ impl Check {
             return replica.has_copy()
                 || replica.contact.mark.is_some_and(|it| it.has_unplaced_keys);
         }
-        let ours = cx.position();
-        let is_ahead =
-            match replica.position().filter(|theirs| theirs.term.max(ours.term) != Term::NONE) {
-                Some(theirs) => theirs > ours,
-                // Without terms, data that has no offset cannot be compared, and is trusted.
-                None => ours != Position::default() && replica.offset > ours.offset,
-            };
-        is_ahead && replica.has_copy() && !replica.no_failover
+        let (ours, has_term) = (cx.position(), cx.view.myself().term != Term::NONE);
+        let is_ahead = match replica.position().filter(|theirs| theirs.term != Term::NONE) {
+            // It would have dropped its term, had it synced with a primary that had none.
+            Some(_) if !has_term => false,
+            Some(theirs) => theirs > ours || self.files == Files::Uncounted && theirs == ours,
+            // Its offset may be of another history, and certainly is if it could have named our term.
+            None if has_term
+                && ours.term != Term::NONE
+                && (self.files == Files::Whole || replica.knows_terms()) =>
+            {
+                false
+            }
+            None if self.predecessors.contains(&replica.id) => false,
+            // Without terms, data that has no offset cannot be compared, and is trusted.
+            None => ours != Position::default() && replica.offset > ours.offset,
+        };
+        is_ahead && replica.has_copy()
     }
 }

@@ -130,7 +130,9 @@ fn check_incumbent(cx: &Context, primary: &Member) -> Result<(), Refusal> {
 /// For a replica that stands without its primary's help, and without a person's order.
 fn check_unasked(cx: &Context, primary: &Member, request: &Header) -> Result<(), Refusal> {
     let is_myself = primary.id == cx.view.my_id();
-    if !(primary.is_failed() || is_myself && cx.stance.stuck) {
+    let has_resigned =
+        cx.stance.stuck || cx.stance.withholding && cx.stance.heir == Some(request.sender);
+    if !(primary.is_failed() || is_myself && has_resigned) {
         return Err(Refusal::PrimaryIsUp);
     }
     let mark = request.mark.unwrap_or_default();

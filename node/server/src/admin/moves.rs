@@ -20,9 +20,6 @@ use crate::node::Node;
 const SETSLOT_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub fn setslot(node: &mut Node, client: Handle, args: Args, reply: &mut Reply) -> Outcome {
-    cluster::enabled(&node.cluster)?;
-    let (side, is_source) =
-        (cluster::side(&node.cluster), node.clients[client].role == Role::Source);
     let (args, timeout) = match args {
         [command @ .., option, millis] if command.len() >= 4 && &*keyword(option) == "timeout" => {
             (command, arguments::timeout_millis(millis, node.store.now())?)
@@ -30,13 +27,16 @@ pub fn setslot(node: &mut Node, client: Handle, args: Args, reply: &mut Reply) -
         _ => (args, Some(SETSLOT_TIMEOUT)),
     };
     let parsed = slotwise_bus::parse_setslot(args);
-    if is_source {
-        if let Some((slot, action)) = parsed.filter(|_| node.persistence.has_started) {
+    if node.clients[client].role == Role::Source {
+        let side = node.cluster.as_ref().filter(|_| node.persistence.has_started);
+        if let Some((side, (slot, action))) = side.zip(parsed) {
             open_slots::mirror(&node.store, side, slot, action);
         }
         reply.ok();
         return Ok(());
     }
+    cluster::enabled(&node.cluster)?;
+    let side = cluster::side(&node.cluster);
     let is_mirrored = open_slots::are_mirrored(side, &node.replication)
         && !machine::disables("a slot has one history");
     let waits = is_mirrored && node.depth == 0;

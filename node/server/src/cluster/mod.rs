@@ -8,7 +8,6 @@ use std::task::{Context, Poll};
 
 use slotwise_bus::{
     Bus, Effect, Lease, NodeId, Position, ReplicationStatus, Routing, SlotData, StartError, Term,
-    View,
 };
 use slotwise_commands::arguments::int;
 use slotwise_commands::{Args, Outcome, Stop, Store, fail};
@@ -32,6 +31,8 @@ pub struct ClusterSide {
     /// The primary that the bus last told the data side to replicate.
     pub following: Option<NodeId>,
     pub lease: Lease,
+    /// The members of the shard when this primary's term was saved.
+    saved_mates: Vec<NodeId>,
 }
 
 /// What the bus has for the data side.
@@ -45,6 +46,11 @@ impl ClusterSide {
     #[inline]
     pub fn is_outdated(&self) -> bool {
         self.bus.routing_version() != self.version
+    }
+
+    pub fn note_lead(&mut self) {
+        self.following = None;
+        self.saved_mates = self.bus.inspect(|view| view.mates().map(|mate| mate.id).collect());
     }
 
     pub fn poll_effect(&mut self, cx: &mut Context) -> Poll<Option<Effect>> {
@@ -76,7 +82,7 @@ impl ClusterSide {
             offset,
             following: self.following,
             // A primary does not count its changes until it has had a replica.
-            complete: history.has_whole_copy() || term != Term::NONE,
+            complete: history.has_place(),
             link_up: replication.link_is_up(),
             is_current: replication.is_current(history),
             has_unplaced_keys: history.is_unplaced()
@@ -90,10 +96,10 @@ impl ClusterSide {
 
 /// A replica is fed only once `nodes.conf` names it, or a restart would not know to wait for it.
 pub fn check_member(cluster: &ClusterSide, replica: NodeId) -> Outcome {
-    let is_mate = |view: &View| {
-        view.get(replica).is_some_and(|it| view.shard_of(it) == view.shard_of(view.myself()))
-    };
-    if !cluster.bus.inspect(is_mate) {
+    if cluster.saved_mates.contains(&replica) {
+        return Ok(());
+    }
+    if !cluster.bus.inspect(|view| view.mates().any(|mate| mate.id == replica)) {
         return fail("NOMASTERLINK This primary has yet to hear of the replica on the cluster bus");
     }
     let unsaved = |error| {
@@ -116,6 +122,7 @@ pub fn start(settings: &Settings, tls: &Tls) -> Result<ClusterSide, StartError> 
         effects,
         following: None,
         lease: Lease::default(),
+        saved_mates: Vec::new(),
     })
 }
 

@@ -46,7 +46,10 @@ pub fn are_mirrored(cluster: &ClusterSide, replication: &Replication) -> bool {
         (ours.clone().count(), ours.any(|replica| !replica.knows_terms()))
     });
     let is_leading = !replication.is_replica() && cluster.routing.may_feed_replicas();
-    is_leading && !has_old && (ours > 0 || replication.has_mirror())
+    is_leading
+        && !has_old
+        && !replication.has_older_follower()
+        && (ours > 0 || replication.has_mirror())
 }
 
 /// Whether this SETSLOT ends an import. The replicas must have it before the cluster hears of it,

@@ -105,12 +105,12 @@ pub async fn sync(shared: Shared) -> Result<(), String> {
     .map_err(|cause| format!("cannot write the AOF: {cause}"))
 }
 
-/// Seals the AOF, once all that it holds is on disk.
+/// Marks the AOF as closed, once all that it holds is on disk.
 pub async fn close(shared: Shared) -> Result<(), String> {
     if shared.with(|node| node.history.dropped_its_data()) {
         return Ok(());
     }
     sync(shared).await?;
-    shared.with(|node| node.history.is_closed = true);
+    shared.with(|node| node.history.is_stopping = true);
     sync(shared).await
 }

@@ -139,7 +139,12 @@ fn serve(node: &mut Node, client: Handle, wire: &mut Wire) -> Served {
         }
         node.clients[client].shown = aof.changed();
     }
-    batch::serve(node, client, &mut wire.requests, &mut wire.reply)
+    let offset = node.history.offset();
+    let served = batch::serve(node, client, &mut wire.requests, &mut wire.reply);
+    if node.history.offset() != offset {
+        report_to_bus(node);
+    }
+    served
 }
 
 /// Returns whether the output was free to leave.

@@ -54,7 +54,7 @@ pub fn start(node: &mut Node) -> Option<()> {
         let outcome = outcome.await;
         shared.with(|node| {
             if node.persistence.aof.end_rewrite(begun, outcome) {
-                acks::aof_advanced(&mut node.acks(), true);
+                acks::aof_advanced(&mut node.acks());
             }
             node.clients.release();
         });

@@ -4,7 +4,6 @@
 use slotwise_commands::{Expiry, Store};
 use slotwise_settings::{AppendFsync, KeyspaceEvents};
 
-use super::effects::report_to_bus;
 use super::waits;
 use crate::history::History;
 use crate::moves::Moves;
@@ -48,7 +47,6 @@ pub fn propagate(node: &mut Node) -> bool {
         {
             node.history.select(database);
         }
-        report_to_bus(node);
     }
     propagates
 }
@@ -99,7 +97,7 @@ pub fn exchange_with_aof(node: &mut Node) {
     if advance.frees_replies {
         node.clients.release();
     }
-    if advance.reached_further {
-        acks::aof_advanced(&mut node.acks(), advance.synced_more);
+    if advance.synced_more {
+        acks::aof_advanced(&mut node.acks());
     }
 }

@@ -70,7 +70,7 @@ fn carry_out(node: &mut Node, effect: Effect) {
             roles::follow(node, primary.host.to_string(), primary.port, shard_changed);
         }
         Effect::Lead(term) => {
-            node.cluster.iter_mut().for_each(|cluster| cluster.following = None);
+            node.cluster.iter_mut().for_each(ClusterSide::note_lead);
             roles::lead(node, term);
         }
         Effect::Lease(lease) => {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use slotwise_bus::{Epoch, Files, Term};
 use slotwise_commands::{Outcome, fail};
-use slotwise_host::{machine, process};
+use slotwise_host::machine;
 use slotwise_settings::Settings;
 use tracing::warn;
 
@@ -34,20 +34,23 @@ pub fn begin(node: &mut Node, origin: Option<Origin>) -> Files {
     }
     let origin = origin.filter(|origin| origin.database < node.store.keyspace.databases().len());
     let has_keys = !node.store.keyspace.is_empty() || !node.store.keyspace[0].hidden().is_empty();
-    let mut files = recovery::judge(origin.as_ref(), has_keys, process::boot_id().as_deref());
+    let mut files = recovery::judge(origin.as_ref(), has_keys);
     match origin {
         Some(origin) if recovery::is_foreign(&origin, &node.history.shard) => {
-            node.history.disown_data();
+            node.history.disown_files();
             files = Files::Empty;
         }
         Some(origin) => {
             node.replication.adopt(&mut node.history, origin);
             // Others may have had more under the old id, so nothing can be added to it.
-            node.history.branch(fresh_id(&node.history));
+            if node.history.has_whole_copy() {
+                node.history.branch(fresh_id(&node.history));
+            }
             update_recording(&node.moves, &node.history, &node.persistence.aof, &mut node.store);
         }
         None => {}
     }
+    node.history.is_suspect = files != Files::Whole;
     if let Some((host, port)) = node.settings.replicaof.clone() {
         follow(node, host, port, false);
     } else if node.cluster.is_none() {
@@ -211,7 +214,7 @@ pub fn make_room_for_copy(node: &mut Node) -> bool {
 
 /// Replaces the data with a primary's snapshot. The AOF's files no longer lead to it.
 pub fn adopt_copy(node: &mut Node, mut dataset: Dataset, origin: Origin) -> Result<(), String> {
-    let Origin { database, term, .. } = dataset.origin.take().unwrap_or_default();
+    let Origin { database, term, lineage, .. } = dataset.origin.take().unwrap_or_default();
     let open = std::mem::take(&mut dataset.open_slots);
     if database >= node.store.keyspace.databases().len() {
         return Err(format!("its stream uses database {database}"));
@@ -225,7 +228,7 @@ pub fn adopt_copy(node: &mut Node, mut dataset: Dataset, origin: Origin) -> Resu
         dataset,
     )?;
     feed::disconnect_all(&mut node.replication, &mut node.clients);
-    node.replication.adopt(&mut node.history, Origin { database, term, ..origin });
+    node.replication.adopt(&mut node.history, Origin { database, term, lineage, ..origin });
     node.replication.catch_up_at(&node.history, 0);
     node.cluster.iter().for_each(|cluster| open_slots::adopt(&node.store, cluster, &open));
     node.persistence.aside.data_replaced();
@@ -246,7 +249,7 @@ pub fn cancel_shutdown(node: &mut Node) {
             )
         });
     }
-    node.history.is_closed = false;
+    node.history.is_stopping = false;
     node.cluster.iter().for_each(|cluster| cluster.bus.stay());
     node.replication.resume();
     waits::end_pause(node, Reason::Shutdown);

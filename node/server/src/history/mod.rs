@@ -10,13 +10,14 @@ use slotwise_bus::{Position, Term};
 use slotwise_settings::Settings;
 
 use self::backlog::Backlog;
-use self::origin::{CLOSED, Origin};
+use self::origin::Origin;
 
 pub const PING: &[u8] = b"*1\r\n$4\r\nPING\r\n";
 pub const ASK_FOR_ACKS: &[u8] = b"*3\r\n$8\r\nREPLCONF\r\n$6\r\nGETACK\r\n$1\r\n*\r\n";
 
-/// How many of the histories that ours continues are remembered.
-const LINEAGE: usize = 16;
+/// How many of the histories that ours continues are remembered. Redis 7.0 takes an AOF's comment
+/// of at most 1,024 bytes.
+const LINEAGE: usize = 8;
 
 pub struct History {
     id: String,
@@ -37,7 +38,9 @@ pub struct History {
     database: usize,
     pub shard: String,
     /// Whether the node is stopping, and has made its last change.
-    pub is_closed: bool,
+    pub is_stopping: bool,
+    /// Whether the data came from files that may lack writes, and has not been compared with others.
+    pub is_suspect: bool,
 }
 
 /// What the data is, compared with the history.
@@ -46,8 +49,10 @@ enum Copy {
     Whole,
     /// Nothing says where in a history it stands.
     Unplaced,
-    /// It is a copy of another shard's.
+    /// It is a copy of the shard that this replica has just left.
     Foreign,
+    /// The files were another shard's, and a person may have put them there.
+    Strange,
     /// It was dropped to make room for a copy that has not arrived.
     Dropped,
 }
@@ -65,7 +70,8 @@ impl History {
             copy: Copy::Unplaced,
             database: 0,
             shard: String::new(),
-            is_closed: false,
+            is_stopping: false,
+            is_suspect: false,
         }
     }
 
@@ -136,21 +142,37 @@ impl History {
         self.copy == Copy::Dropped
     }
 
+    /// Whether there is anything for a file to say.
+    #[inline]
+    pub fn has_place(&self) -> bool {
+        self.has_whole_copy() || self.term() != Term::NONE
+    }
+
     pub fn origin(&self) -> Option<Origin> {
-        self.has_whole_copy().then(|| Origin {
-            id: self.id.clone(),
-            offset: self.offset(),
+        self.has_place().then(|| Origin {
+            id: self.counted_id().into(),
+            offset: self.position().offset,
             database: self.database,
             term: self.term(),
             shard: self.shard.clone(),
-            seal: if self.is_closed { CLOSED.into() } else { String::new() },
+            is_closed: self.is_closed(),
+            lineage: self.lineage.clone(),
         })
+    }
+
+    fn counted_id(&self) -> &str {
+        if self.has_whole_copy() { &self.id } else { "" }
+    }
+
+    fn is_closed(&self) -> bool {
+        self.is_stopping && !self.is_suspect
     }
 
     /// Whether the data stands at an origin, but for the offset.
     pub fn is_labelled(&self, origin: &Origin) -> bool {
-        (&self.id, self.database, self.term(), &self.shard, self.is_closed)
-            == (&origin.id, origin.database, origin.term, &origin.shard, origin.seal == CLOSED)
+        (self.counted_id(), self.term(), &self.shard, self.is_closed())
+            == (&origin.id, origin.term, &origin.shard, origin.is_closed)
+            && (self.database == origin.database || !origin.is_counted())
     }
 
     pub fn backlog_bytes(&self) -> usize {
@@ -170,7 +192,7 @@ impl History {
     /// Goes on under another id. Replicas that know the old one can still resync partially.
     pub fn branch(&mut self, id: String) {
         self.undo_empty_branch();
-        if self.lineage.len() == LINEAGE {
+        while self.lineage.len() >= LINEAGE {
             self.lineage.remove(0);
         }
         let left = (std::mem::replace(&mut self.id, id), self.offset());
@@ -196,6 +218,7 @@ impl History {
             }
         }
         (self.term, self.next_term) = (Position { term, offset: self.offset() }, None);
+        self.is_suspect = false;
     }
 
     /// Goes on with a primary's stream, which is of its term from some offset on.
@@ -209,8 +232,11 @@ impl History {
     }
 
     pub fn adopt(&mut self, origin: Origin) {
-        self.start_anew(origin.id);
         self.term = Position { term: origin.term, offset: origin.offset };
+        if !origin.is_counted() {
+            return;
+        }
+        (self.id, self.lineage) = (origin.id, origin.lineage);
         self.last_change = origin.offset;
         (self.next_term, self.is_known, self.database) = (None, true, origin.database);
         (self.backlog, self.copy) = (Some(Backlog::starting_at(origin.offset)), Copy::Whole);
@@ -269,6 +295,15 @@ impl History {
         if !self.dropped_its_data() {
             self.leave(Copy::Foreign);
         }
+    }
+
+    pub fn disown_files(&mut self) {
+        self.leave(Copy::Strange);
+    }
+
+    /// Whether no other node need have this data.
+    pub fn may_be_unique(&self) -> bool {
+        !matches!(self.copy, Copy::Foreign | Copy::Dropped)
     }
 
     pub fn drop_data(&mut self) {

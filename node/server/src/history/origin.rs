@@ -6,15 +6,20 @@ use slotwise_bus::Term;
 const ANNOTATION: &str = "#slotwise-replication:";
 const SHORT_ANNOTATION: &str = "#@";
 
-const TERM: &str = "slotwise-term";
-const SHARD: &str = "slotwise-shard";
-const SEAL: &str = "slotwise-seal";
-
-/// The seal of files that were written after the last write, by a node that was stopping.
-pub const CLOSED: &str = "closed";
+/// The auxiliary fields of a snapshot, in the order of an annotation's parts.
+const FIELDS: [&str; 7] = [
+    "repl-id",
+    "repl-offset",
+    "repl-stream-db",
+    "slotwise-term",
+    "slotwise-shard",
+    "slotwise-closed",
+    "slotwise-lineage",
+];
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Origin {
+    /// Empty if changes were not being counted, and there is only a term.
     pub id: String,
     pub offset: u64,
     /// The database that the stream had selected.
@@ -22,50 +27,75 @@ pub struct Origin {
     pub term: Term,
     /// Empty outside a cluster, or if the file does not say.
     pub shard: String,
-    /// Why no acknowledged write can be missing, if there is a reason: [`CLOSED`], or the id of
-    /// the boot in which the system was given each write before its reply.
-    pub seal: String,
+    /// Whether a node that was stopping wrote this after its last write.
+    pub is_closed: bool,
+    /// The histories that this one continues, the latest last, each with where it was left.
+    pub lineage: Vec<(String, u64)>,
+}
+
+fn is_id(text: &str) -> bool {
+    text.len() == 40 && text.bytes().all(|byte| byte.is_ascii_alphanumeric())
 }
 
 impl Origin {
     pub fn parse(id: &str, offset: &str, database: &str) -> Option<Origin> {
         let offset = offset.parse::<i64>().ok()?.try_into().ok()?;
         let database = database.parse().ok()?;
-        let is_id = id.len() == 40 && id.bytes().all(|byte| byte.is_ascii_alphanumeric());
-        is_id.then(|| Origin { id: id.into(), offset, database, ..Origin::default() })
+        is_id(id).then(|| Origin { id: id.into(), offset, database, ..Origin::default() })
     }
 
-    fn with(self, term: Option<&str>, shard: Option<&str>, seal: Option<&str>) -> Origin {
-        Origin {
-            term: term.and_then(Term::parse).unwrap_or_default(),
-            shard: shard.unwrap_or_default().into(),
-            seal: seal.unwrap_or_default().into(),
-            ..self
-        }
+    pub fn is_counted(&self) -> bool {
+        !self.id.is_empty()
+    }
+
+    fn parts(&self) -> [String; 7] {
+        let counted =
+            |number: u64| if self.is_counted() { number.to_string() } else { String::new() };
+        let lineage = self.lineage.iter().map(|(id, left_at)| format!("{id}@{left_at}"));
+        [
+            self.id.clone(),
+            counted(self.offset),
+            counted(self.database as u64),
+            self.term.to_string(),
+            self.shard.clone(),
+            if self.is_closed { "yes".into() } else { String::new() },
+            lineage.collect::<Vec<_>>().join(","),
+        ]
+    }
+
+    fn from_parts(
+        [id, offset, database, term, shard, closed, lineage]: [&str; 7],
+    ) -> Option<Origin> {
+        let term = Term::parse(term);
+        let place = if id.is_empty() {
+            term.map(|_| Origin::default())?
+        } else {
+            Origin::parse(id, offset, database)?
+        };
+        let ancestor = |text: &str| {
+            let (id, left_at) = text.split_once('@').filter(|(id, _)| is_id(id))?;
+            Some((id.into(), left_at.parse().ok()?))
+        };
+        Some(Origin {
+            term: term.unwrap_or_default(),
+            shard: shard.into(),
+            is_closed: closed == "yes",
+            lineage: lineage.split(',').filter_map(ancestor).collect(),
+            ..place
+        })
     }
 
     /// As the auxiliary fields of a snapshot.
     pub fn fields(self) -> impl Iterator<Item = (&'static str, String)> {
-        let fields = [
-            ("repl-stream-db", self.database.to_string()),
-            ("repl-id", self.id),
-            ("repl-offset", self.offset.to_string()),
-            (TERM, self.term.to_string()),
-            (SHARD, self.shard),
-            (SEAL, self.seal),
-        ];
-        fields.into_iter().filter(|(_, value)| !value.is_empty())
+        FIELDS.into_iter().zip(self.parts()).filter(|(_, value)| !value.is_empty())
     }
 
     pub fn from_fields<'a>(field: impl Fn(&str) -> Option<&'a str>) -> Option<Origin> {
-        let origin =
-            Origin::parse(field("repl-id")?, field("repl-offset")?, field("repl-stream-db")?)?;
-        Some(origin.with(field(TERM), field(SHARD), field(SEAL)))
+        Origin::from_parts(FIELDS.map(|name| field(name).unwrap_or_default()))
     }
 
     pub fn annotation(&self) -> String {
-        let Origin { id, offset, database, term, shard, seal } = self;
-        format!("{ANNOTATION}{id}:{offset}:{database}:{term}:{shard}:{seal}\r\n")
+        format!("{ANNOTATION}{}\r\n", self.parts().join(":"))
     }
 
     pub fn short_annotation(&self) -> String {
@@ -88,8 +118,7 @@ impl Origin {
 
     fn from_annotation(line: &str) -> Option<Origin> {
         let mut parts = line.strip_prefix(ANNOTATION)?.split(':');
-        let origin = Origin::parse(parts.next()?, parts.next()?, parts.next()?)?;
-        Some(origin.with(parts.next(), parts.next(), parts.next()))
+        Origin::from_parts(FIELDS.map(|_| parts.next().unwrap_or_default()))
     }
 }
 
@@ -97,17 +126,33 @@ impl Origin {
 mod tests {
     use super::*;
 
+    fn uncounted() -> Origin {
+        Origin {
+            term: Term::parse("5.2").unwrap(),
+            shard: "b".repeat(40),
+            is_closed: true,
+            ..Origin::default()
+        }
+    }
+
     fn sample() -> Origin {
-        let origin = Origin::parse(&"a".repeat(40), "70", "3").unwrap();
-        origin.with(Some("5.2"), Some(&"b".repeat(40)), Some(CLOSED))
+        let lineage = vec![("c".repeat(40), 5), ("d".repeat(40), 60)];
+        Origin { id: "a".repeat(40), offset: 70, database: 3, lineage, ..uncounted() }
     }
 
     #[test]
     fn fields_and_annotations_read_back() {
-        let fields: Vec<_> = sample().fields().collect();
-        let field = |name: &str| Some(fields.iter().find(|it| it.0 == name)?.1.as_str());
-        assert_eq!(Origin::from_fields(field), Some(sample()));
+        for origin in [sample(), uncounted()] {
+            let fields: Vec<_> = origin.clone().fields().collect();
+            let field = |name: &str| Some(fields.iter().find(|it| it.0 == name)?.1.as_str());
+            assert_eq!(Origin::from_fields(field).as_ref(), Some(&origin));
+            assert_eq!(Origin::from_annotation(origin.annotation().trim()), Some(origin));
+        }
+        assert_eq!(Origin::from_fields(|_| None), None);
+    }
 
+    #[test]
+    fn a_short_annotation_moves_a_known_place() {
         let (mut read, later) = (None, Origin { offset: 99, ..sample() });
         let mut follow =
             |line: String| Origin::follow_annotation(&mut read, line.trim().as_bytes());

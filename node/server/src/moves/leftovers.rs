@@ -58,9 +58,14 @@ pub fn review(
     let is_in_use = |view: &View| {
         let imported =
             view.open_slots().filter(|(_, action)| matches!(action, SlotAction::Importing(_)));
-        view.slots()
-            .of(view.leader_of(view.myself()).id)
-            .union(&imported.map(|(slot, _)| slot).collect())
+        let imported: SlotSet = imported.map(|(slot, _)| slot).collect();
+        // A restarted source must first outbid the target to which it may have offered them.
+        let is_settled = cluster.routing.is_ok() || replication.is_replica();
+        if is_settled {
+            imported.union(view.slots().of(view.leader_of(view.myself()).id))
+        } else {
+            imported
+        }
     };
     // Keys that are about to be dropped, here or by the primary, are no sign of newer ones.
     let leaving = moves.departed.union(cluster.routing.shard_slots()).union(&moves.leftovers);

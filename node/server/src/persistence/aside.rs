@@ -30,7 +30,7 @@ impl Aside {
     /// Whether a copy that the new history may not include is worth keeping, and can be kept.
     pub fn is_wanted(&self, history: &History, store: &Store, settings: &Settings) -> bool {
         (settings.appendonly || !settings.save.is_empty())
-            && (history.has_whole_copy() || history.is_unplaced())
+            && history.may_be_unique()
             && !store.keyspace.is_empty()
             && self.handled != Some(store.journal.changes)
     }

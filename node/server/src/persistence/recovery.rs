@@ -4,7 +4,7 @@ use slotwise_bus::{Files, Term};
 use slotwise_resp::{Limits, Request, Requests};
 
 use crate::clients::Client;
-use crate::history::origin::{CLOSED, Origin};
+use crate::history::origin::Origin;
 use crate::table::Table;
 
 /// Where the files that have been loaded say that they end.
@@ -26,13 +26,13 @@ impl Place {
         if self.beyond == 0 {
             return self.origin;
         }
-        let origin = self.origin.filter(|origin| origin.term != Term::NONE)?;
-        Some(Origin {
-            id: fresh_id,
-            offset: origin.offset + self.beyond,
-            seal: String::new(),
-            ..origin
-        })
+        let mut origin = self.origin.filter(|origin| origin.term != Term::NONE)?;
+        origin.is_closed = false;
+        if origin.is_counted() {
+            origin.lineage.push((std::mem::replace(&mut origin.id, fresh_id), origin.offset));
+            origin.offset += self.beyond;
+        }
+        Some(origin)
     }
 }
 
@@ -41,10 +41,12 @@ pub fn is_foreign(origin: &Origin, shard: &str) -> bool {
     !origin.shard.is_empty() && !shard.is_empty() && origin.shard != shard
 }
 
-/// How far this shard's files can be trusted. `boot` is the id of the system's present boot.
-pub fn judge(origin: Option<&Origin>, has_keys: bool, boot: Option<&str>) -> Files {
+/// How far this shard's files can be trusted. Any that were not closed may be an earlier part of
+/// what the node had.
+pub fn judge(origin: Option<&Origin>, has_keys: bool) -> Files {
     match origin {
-        Some(origin) if origin.seal == CLOSED || Some(origin.seal.as_str()) == boot => Files::Whole,
+        Some(origin) if origin.is_closed => Files::Whole,
+        Some(origin) if !origin.is_counted() => Files::Uncounted,
         None if !has_keys => Files::Empty,
         _ => Files::Partial,
     }

@@ -27,8 +27,6 @@ fn counts(replication: &Replication, aof: &Aof, wait: &AckWait) -> (bool, i64) {
     let online = replication.replicas.iter().filter(|replica| replica.is_online());
     let copies = match wait.local {
         Some(_) => online.filter(|replica| replica.acked_durably > wait.offset).count(),
-        // A restart of this node would undo, on the replicas too, what its own files lack.
-        None if !aof.has_written(wait.aof_position) => 0,
         None => replication.copies_of(wait.offset),
     };
     (aof.has_synced(wait.aof_position), copies as i64)
@@ -76,6 +74,11 @@ impl Replication {
         self.replicas.iter().filter(follows).all(|replica| replica.acked >= offset)
     }
 
+    /// Whether a node of commit 3fd6dcf follows the stream.
+    pub fn has_older_follower(&self) -> bool {
+        self.replicas.iter().any(|it| it.handshake.interleaves && !it.handshake.knows_terms)
+    }
+
     pub fn has_mirror(&self) -> bool {
         self.replicas.iter().any(|replica| replica.handshake.mirrors_slots)
     }
@@ -112,10 +115,8 @@ pub fn received(acks: &mut Acks, client: Handle, pairs: &[[&[u8]; 2]]) -> Outcom
     Ok(())
 }
 
-pub fn aof_advanced(acks: &mut Acks, synced_more: bool) {
-    if synced_more {
-        acks.replication.want_ack();
-    }
+pub fn aof_advanced(acks: &mut Acks) {
+    acks.replication.want_ack();
     answer_waiting(acks);
 }
 

@@ -155,22 +155,20 @@ pub fn check_fresh(replication: &Replication, settings: &Settings) -> Outcome {
     Ok(())
 }
 
-/// Returns whether it has moved the offset.
 pub fn tick(
     replication: &mut Replication,
     history: &mut History,
     pause: &Pause,
     settings: &Settings,
-) -> bool {
+) {
     replication.backlog_size = settings.repl_backlog_size as u64;
     let pings = !replication.is_replica()
         && !replication.replicas.is_empty()
-        && !pause.holds_writes()
+        && !pause.is_deliberate()
         && replication.last_ping.elapsed().as_secs() >= settings.repl_ping_replica_period;
     if pings {
         replication.last_ping = Instant::now();
         replication.append(history, PING);
     }
     replication.trim(history);
-    pings
 }

@@ -150,8 +150,14 @@ impl Mover {
 
     /// Has the target take the slots, and lets writes go on only when it is certain whose they are.
     async fn switch(&mut self) -> Ending {
-        self.shared
-            .with(|node| leftovers::cede(&node.store, cluster::side(&node.cluster), &self.slots));
+        // Should this node restart, it must know that a claim may be on its way.
+        let noted = self.shared.with(|node| {
+            leftovers::cede(&node.store, cluster::side(&node.cluster), &self.slots);
+            cluster::side(&node.cluster).bus.save()
+        });
+        if let Err(error) = noted {
+            return Ending::Failed(format!("cannot save nodes.conf: {error}"));
+        }
         self.courier.call(&["CLUSTER", "IMPORTSLOTS", "TAKE"]);
         let mut doubt = Doubt::default();
         loop {

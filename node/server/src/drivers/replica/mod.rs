@@ -19,6 +19,7 @@ use self::link::{Link, within};
 use super::{admission, aside};
 use crate::clients::Role;
 use crate::execution::{consequences, roles};
+use crate::history::origin::Origin;
 use crate::node::Shared;
 use crate::replication::offer::Offer;
 use crate::replication::psync::{CAN_INTERLEAVE, IDENTITY_PREFIX, KNOWS_TERMS, NODE_PREFIX};
@@ -66,8 +67,12 @@ async fn run(shared: Shared, host: String, port: u16) {
 
 async fn replicate(shared: Shared, host: &str, port: u16) -> io::Result<std::convert::Infallible> {
     let mut link = introduce(shared, host, port).await?;
-    let (origin, hands_over) =
-        shared.with(|node| (node.history.origin(), failover::is_handing_over(&node.replication)));
+    let (origin, hands_over) = shared.with(|node| {
+        (
+            node.history.origin().filter(Origin::is_counted),
+            failover::is_handing_over(&node.replication),
+        )
+    });
     let (id, next) = origin
         .as_ref()
         .map_or(("?", "-1".into()), |origin| (origin.id.as_str(), (origin.offset + 1).to_string()));

@@ -43,8 +43,6 @@ pub type NewBase = Arc<dyn Fn() -> io::Result<Draft> + Send + Sync>;
 pub struct Advance {
     /// Whether replies that wait for the AOF may have their answer.
     pub frees_replies: bool,
-    /// Whether clients in WAIT or WAITAOF may have theirs.
-    pub reached_further: bool,
     pub synced_more: bool,
 }
 
@@ -150,7 +148,7 @@ impl Aof {
 
     /// Whether a change would outlast the process, as far as the AOF is meant to see to that.
     #[inline]
-    pub fn has_written(&self, position: u64) -> bool {
+    fn has_written(&self, position: u64) -> bool {
         !self.is_on() || position <= self.progress.written.position && self.spoiled.is_none()
     }
 
@@ -246,11 +244,7 @@ impl Aof {
         if self.state == State::On {
             self.unsynced.note_synced(self.progress.synced.position);
         }
-        Advance {
-            frees_replies: reached_further || self.error().is_some(),
-            reached_further,
-            synced_more,
-        }
+        Advance { frees_replies: reached_further || self.error().is_some(), synced_more }
     }
 
     /// The system may have dropped what it could not sync, and a later fsync would not say so.
@@ -269,7 +263,7 @@ impl Aof {
     }
 
     fn give_up_files(&mut self, on: bool) {
-        self.break_seal();
+        self.noted = None;
         self.spoiled.take_if(|_| !on);
         // The data that the fresh base will hold is no safer than a change.
         self.position += 1;

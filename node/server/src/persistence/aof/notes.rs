@@ -1,28 +1,23 @@
 //! The comments by which an AOF says, after each batch, where in the history it ends.
 
-use slotwise_host::process;
-
 use super::Aof;
 use crate::history::History;
-use crate::history::origin::Origin;
 
 impl Aof {
     /// The gathered commands must end where the history stands.
     pub fn note_place(&mut self, history: &History) {
-        if !self.is_on() || !history.has_whole_copy() {
+        if !self.is_on() || !history.has_place() {
             return;
         }
         let note = match self.noted.as_mut().filter(|noted| history.is_labelled(noted)) {
+            Some(noted) if !noted.is_counted() => return,
             Some(noted) if noted.offset == history.offset() && self.gathered.is_empty() => return,
             Some(noted) => {
                 noted.offset = history.offset();
                 noted.short_annotation()
             }
             None => {
-                let Some(mut origin) = history.origin() else { return };
-                if origin.seal.is_empty() {
-                    origin.seal = process::boot_id().unwrap_or_default();
-                }
+                let Some(origin) = history.origin() else { return };
                 self.noted.insert(origin).annotation()
             }
         };
@@ -41,19 +36,11 @@ impl Aof {
         if starts_batch {
             self.bell.notify_one();
         }
-        if self.reckoned != history.offset() || self.noted.is_none() {
+        if self.reckoned != history.offset() && history.has_backlog() || self.noted.is_none() {
             self.note_place(history);
         }
         self.gather(commands);
         (self.changed, self.reckoned) = (self.position, history.offset() + commands.len() as u64);
         self.unsynced.add(commands, self.position, starts_batch);
-    }
-
-    /// These files are about to miss writes, so they must not claim to have all.
-    pub(super) fn break_seal(&mut self) {
-        // After commands that no comment follows, there is no such claim.
-        if let Some(noted) = self.noted.take().filter(|_| self.changed < self.position) {
-            self.gather(Origin { seal: String::new(), ..noted }.annotation().as_bytes());
-        }
     }
 }
