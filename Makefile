@@ -9,6 +9,8 @@ PORT ?= 7000
 MINUTES ?= 30
 KIND_CLUSTER ?= slotwise
 KIND_CONFIG := $(CURDIR)/.slotwise/kubeconfig
+# The simulator's tests need optimised code, so they are left out of every other build of tests.
+STORM := cargo test --locked --package slotwise-storm --profile storm --features tests
 SCRIPTS := .ci/run e2e/clients/run examples/on-kind.sh
 
 .PHONY: run test test-long lint run-kind stop-kind bench soak crds
@@ -24,6 +26,7 @@ test:
 	cargo build --locked --workspace --all-targets
 	@: >"$$SLOTWISE_SKIPPED"; status=0; \
 	cargo test --locked --workspace --no-fail-fast $(TESTS) || status=$$?; \
+	$(if $(TESTS),,$(STORM) --no-fail-fast || status=$$?;) \
 	if [[ -s $$SLOTWISE_SKIPPED ]]; then \
 	  echo; echo 'Skipped:'; sort -u "$$SLOTWISE_SKIPPED" | sed 's/^/  /'; \
 	else echo 'Nothing was skipped.'; fi; \
@@ -36,10 +39,11 @@ test-long:
 	NEMESIS_SECONDS=600 cargo test --locked --workspace --test nemesis
 	SEEDS=0..1000 cargo test --locked --workspace --test round_trips
 	SEEDS=0..5000 cargo test --locked --package slotwise-sim seeds
+	SEEDS=0..10000 $(STORM) --test seeds no_client
 
 lint:
 	cargo fmt --all --check
-	cargo clippy --locked --workspace --all-targets -- -D warnings
+	cargo clippy --locked --workspace --all-targets --features slotwise-storm/tests -- -D warnings
 	cargo clippy --locked --workspace --test upgrade -- -D warnings
 	e2e/clients/run lint
 	e2e/clients/run tool shellcheck $(SCRIPTS)

@@ -1,5 +1,6 @@
 //! Data never goes back in time: each way in which it could, as a story on real processes.
 
+mod comparing;
 mod fencing;
 mod moves;
 mod open_slots;

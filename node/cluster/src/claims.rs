@@ -19,6 +19,7 @@ pub(crate) fn learn(cx: &mut Context, link: LinkId, header: &Header, shard: Opti
         None if header.flags.has(NodeFlags::REPLICA) => return,
         None => learn_sender(cx, header, shard),
     }
+    cx.view[header.sender].contact.is_deposed &= header.mark.is_some_and(|mark| !mark.linked);
     correct(cx, link, header);
 }
 
@@ -104,6 +105,7 @@ fn learn_replica(cx: &mut Context, header: &Header, primary: NodeId) {
         learn_update(cx, &claim_of(primary, header));
         bequests::leave(cx, id, primary);
     }
+    cx.view[id].contact.is_deposed |= cx.view[id].is_primary();
     cx.view.set_role(id, Role::Replica(Some(primary)));
     cx.changed();
     if primary == cx.view.my_id() {

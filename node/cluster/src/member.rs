@@ -150,6 +150,8 @@ pub(crate) struct Contact {
     pub mark: Option<Mark>,
     /// Whose replica that packet said it is. Only a heartbeat changes its role in the view.
     pub follows: Option<NodeId>,
+    /// It has stepped down, and has not been seen to follow the stream since.
+    pub is_deposed: bool,
     pub vouching: Vouching,
 }
 

@@ -136,7 +136,10 @@ fn check_unasked(cx: &Context, primary: &Member, request: &Header) -> Result<(),
         return Err(Refusal::PrimaryIsUp);
     }
     let mark = request.mark.unwrap_or_default();
-    if mark.term.is_some_and(|term| term < primary.term) && cx.keeps(Guard::Term) {
+    // A node of commit 3fd6dcf names no term, but says when it follows the stream.
+    let is_deposed =
+        cx.view[request.sender].contact.is_deposed && !mark.linked && primary.term != Term::NONE;
+    if mark.term.map_or(is_deposed, |term| term < primary.term) && cx.keeps(Guard::Term) {
         return Err(Refusal::OlderTerm(primary.term));
     }
     if !is_myself && cx.now < lease::vouched_until(cx, primary, mark.linked) {

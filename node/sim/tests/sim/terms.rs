@@ -104,5 +104,5 @@ fn a_failover_waits_for_few_syncs_and_few_packets() {
     };
     // The packets, and the syncs, that follow one another.
     let steps = |stop| (outage(stop, 2, 0) / 2, outage(stop, 0, 5) / 5);
-    assert_eq!([steps(Sim::kill), steps(Sim::terminate)], [(9, 4), (5, 3)]);
+    assert_eq!([steps(Sim::kill), steps(Sim::terminate)], [(9, 3), (5, 2)]);
 }
