@@ -1,7 +1,7 @@
 //! Replicas know the open slots of their primary, so a failover does not strand the keys of a move.
 
 use slotwise_e2e::workload::wait_until_listed;
-use slotwise_e2e::{Program, needs_peer};
+use slotwise_e2e::{Program, Signal, needs_peer, wait_for};
 
 use crate::*;
 
@@ -159,4 +159,64 @@ fn open_slots_do_not_harm_a_replica_of_redis_7() {
 #[test]
 fn open_slots_do_not_harm_a_replica_of_redis_8() {
     assert_replicas_are_unharmed("redis-8.0");
+}
+
+#[test]
+fn a_target_that_dies_while_it_closes_a_move_leaves_the_keys_to_its_successor() {
+    let mut cluster = patient(3).replicas(2).start();
+    wait_until_listed(&cluster);
+    cluster[0].client().ok(&["SET", "{b}moved", "1"]);
+    open_slot(&cluster[0], &cluster[1]);
+    migrate(&cluster[0], &cluster[1], "{b}moved");
+    wait_until_caught_up(&cluster[1], &cluster[4]);
+    // The command waits for this replica, and its claim with it.
+    cluster[7].signal(Signal::Stop);
+    let (mut client, before) = (cluster[1].client(), number(&cluster[4], "slave_repl_offset"));
+    client.send(&["CLUSTER", "SETSLOT", SLOT, "NODE", &cluster[1].id(), "TIMEOUT", "0"]);
+    wait_until("a replica has it", || number(&cluster[4], "slave_repl_offset") > before + 100);
+    cluster[0].client().text(&["CLUSTER", "BUMPEPOCH"]);
+    cluster[1].kill();
+    cluster[7].signal(Signal::Continue);
+    let heir = || [4, 7].into_iter().find(|&member| cluster[member].is_primary());
+    let heir = &cluster[wait_for("a replica takes over", heir)];
+    wait_until("the source sends clients there", || {
+        let ask = format!("ASK {SLOT} {}", heir.address());
+        cluster[0].client().call(&["GET", "{b}moved"]) == Value::Error(ask)
+    });
+    assert_eq!(size(heir), 1);
+}
+
+#[test]
+fn a_target_without_slots_that_restarts_empty_does_not_wipe_its_replica() {
+    for end in [Signal::Kill, Signal::Terminate] {
+        let mut cluster =
+            patient(3).replicas(1).set("cluster-allow-replica-migration", "no").start();
+        wait_until_listed(&cluster);
+        let slots =
+            cluster[2].nodes().into_iter().find(|line| line.id == cluster[2].id()).unwrap().slots;
+        let range =
+            [slots.iter().next(), slots.iter().last()].map(|slot| slot.unwrap().to_string());
+        let target = cluster[1].id();
+        cluster[2].client().ok(&[
+            "CLUSTER",
+            "MIGRATESLOTS",
+            "SLOTSRANGE",
+            &range[0],
+            &range[1],
+            "NODE",
+            &target,
+        ]);
+        wait_until("the shard has no slots", || {
+            cluster[2].newest_move("state").as_str() == Some("success")
+        });
+        cluster[0].client().ok(&["SET", "{b}moved", "1"]);
+        open_slot(&cluster[0], &cluster[2]);
+        migrate(&cluster[0], &cluster[2], "{b}moved");
+        wait_until_caught_up(&cluster[2], &cluster[5]);
+        cluster[2].signal(end);
+        cluster[2].wait_for_exit();
+        cluster[2].restart();
+        wait_until("the replica has taken over", || cluster[2].follows(&cluster[5]));
+        assert_eq!([size(&cluster[2]), size(&cluster[5])], [1; 2]);
+    }
 }

@@ -67,3 +67,21 @@ fn nor_does_a_script() {
         ])]
     });
 }
+
+#[test]
+fn a_client_that_never_pauses_is_answered_under_appendfsync_always() {
+    let server = Server::ours().set("appendonly", "yes").set("appendfsync", "always").start();
+    let mut client = server.client();
+    let mut sender = client.stream().try_clone().unwrap();
+    let is_answered = std::sync::atomic::AtomicBool::new(false);
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            while !is_answered.load(std::sync::atomic::Ordering::Relaxed) {
+                std::io::Write::write_all(&mut sender, &command(&["INCR", "count"])).unwrap();
+            }
+        });
+        let last = (0..10_000).map(|_| client.try_read().ok()).last().flatten();
+        is_answered.store(true, std::sync::atomic::Ordering::Relaxed);
+        assert_eq!(last, Some(Value::Int(10_000)));
+    });
+}

@@ -68,6 +68,8 @@ fn the_replica_and_the_aof_follow_a_source_that_lost_the_end_of_its_aof() {
     fs::remove_dir_all(&folder).unwrap();
     fs::create_dir(&folder).unwrap();
     older.iter().for_each(|(bytes, path)| fs::write(path, bytes).unwrap());
+    // With its files, the replica would be ahead and take over.
+    fs::remove_dir_all(cluster[3].folder().join("appendonlydir")).unwrap();
 
     cluster[0].restart();
     cluster[3].restart();

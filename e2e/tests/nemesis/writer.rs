@@ -96,10 +96,16 @@ fn send(
     } else {
         let queue = commands.iter().map(|words| command(words)).chain([command(&["EXEC"])]);
         io::Write::write_all(client.stream(), &queue.collect::<Vec<_>>().concat())?;
-        for _ in 0..=commands.len() {
+        for index in 0..=commands.len() {
             reply = client.try_read()?;
             if let Value::Error(error) = &reply {
-                first_error.get_or_insert(error.clone());
+                // The next write uses other keys, so only an ASK about the list says where it goes.
+                let is_beside = index > 0 && error.starts_with("ASK ");
+                first_error.get_or_insert(if is_beside {
+                    "TRYAGAIN".into()
+                } else {
+                    error.clone()
+                });
             }
         }
     }

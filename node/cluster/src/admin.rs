@@ -299,9 +299,11 @@ fn mirror(cx: &mut Context, slot: Slot, action: SlotAction) {
             view.migrating.remove(&slot);
             let is_ours =
                 view.get(owner).is_some_and(|it| view.shard_of(it) == view[primary].shard);
-            if is_ours && view.importing.remove(&slot).is_some() {
-                view.assign(&slots, primary);
-            } else if !is_ours && view.slots.owner(slot) == Some(primary) {
+            if is_ours {
+                // Until the bus has the primary's claim, a successor must go on importing.
+                view.importing
+                    .retain(|&open, _| open != slot || view.slots.owner(slot) != Some(primary));
+            } else if view.slots.owner(slot) == Some(primary) {
                 view.disowned.insert(slot);
                 claims::cede(cx, &slots);
             }
@@ -317,7 +319,11 @@ fn give_slot(cx: &mut Context, slot: Slot, owner: NodeId, data: &dyn SlotData) {
         cx.view.migrating.remove(&slot);
     }
     cx.view.assign(&SlotSet::from_iter([slot]), owner);
-    if owner == me && cx.view.importing.remove(&slot).is_some() {
+    cx.imported.remove(&slot);
+    if owner == me
+        && let Some(source) = cx.view.importing.remove(&slot)
+    {
+        moves::note_import(cx, slot, source, data.keys_in_slot(slot));
         // Nobody votes on a slot move. If two take the same epoch, the collision rule parts them.
         claims::bump_epoch(cx);
     }

@@ -5,7 +5,9 @@ use tracing::{info, warn};
 
 use crate::context::Context;
 use crate::wire::{Body, Claim, Header, NodeFlags};
-use crate::{Effect, Epoch, Guard, LinkId, Member, NodeId, Role, ShardId, Term, bequests, lease};
+use crate::{
+    Effect, Epoch, Guard, LinkId, Member, NodeId, Role, ShardId, Term, bequests, lease, moves,
+};
 
 /// Takes in the role and the slots that a heartbeat gives for its sender.
 pub(crate) fn learn(cx: &mut Context, link: LinkId, header: &Header, shard: Option<ShardId>) {
@@ -138,6 +140,18 @@ fn learn_primary(cx: &mut Context, claim: &Claim) {
     }
     if claim.term > cx.view[id].term {
         learn_term(cx, id, claim.term);
+        // A move to a shard without slots carries on with its successor too.
+        let is_replaced = |end: &Member| {
+            end.id != id
+                && cx.view.shard_of(end) == shard
+                && !cx.view.slots.is_owner(end.id)
+                && claim.term > end.term
+        };
+        let ends =
+            cx.view.migrating.iter().filter(|(_, end)| cx.view.get(**end).is_some_and(is_replaced));
+        for slot in ends.map(|(&slot, _)| slot).collect::<Vec<_>>() {
+            cx.view.migrating.insert(slot, id);
+        }
     }
     if claim.epoch > cx.view[id].config_epoch {
         if claim.term == Term::NONE && !cx.view.slots.is_owner(id) {
@@ -162,10 +176,13 @@ fn learn_primary(cx: &mut Context, claim: &Claim) {
 
     // Our shard has a new primary, and we missed the moment when it took the slots.
     let leader = cx.view.leader_of(cx.view.myself());
-    if leader.id == id || leader.shard != cx.view[id].shard || !cx.view.slots.is_owner(id) {
+    let is_superseded = claim.term.supersedes(leader.term) && cx.keeps(Guard::Term);
+    // A shard that is importing its first slot has a successor without slots.
+    let is_slotless = !cx.view.slots.is_owner(id) && !cx.view.slots.is_owner(leader.id);
+    let leads = cx.view.slots.is_owner(id) || is_slotless && is_superseded;
+    if leader.id == id || leader.shard != cx.view[id].shard || !leads {
         return;
     }
-    let is_superseded = claim.term.supersedes(leader.term) && cx.keeps(Guard::Term);
     if is_superseded || leader.config_epoch < claim.epoch && !cx.view.slots.is_owner(leader.id) {
         // Slots that the successor lacks were claimed unheard, or it will inherit them.
         if leader.id == cx.view.my_id() {
@@ -180,6 +197,7 @@ fn contest(cx: &mut Context, claim: &Claim, slots: &SlotSet) {
     for (owner, part) in cx.view.slots.split(slots) {
         let owner = owner.map(|owner| &cx.view[owner]);
         let succeeds = owner.is_some_and(|owner| owner.shard == cx.view[claim.owner].shard);
+        let contested = part.clone();
         let mut won = match owner {
             Some(owner)
                 if succeeds && claim.term.supersedes(owner.term) && cx.keeps(Guard::Term) =>
@@ -191,6 +209,10 @@ fn contest(cx: &mut Context, claim: &Claim, slots: &SlotSet) {
             }
             _ => part,
         };
+        let loser = owner.map(|owner| owner.id);
+        if !succeeds {
+            moves::settle_by_keys(cx, claim.owner, &contested, &mut won);
+        }
         // An import is closed by hand. Only a failover at its source may change the owner.
         for &slot in cx.view.importing.keys().filter(|_| !succeeds && cx.view.myself().is_primary())
         {
@@ -199,8 +221,10 @@ fn contest(cx: &mut Context, claim: &Claim, slots: &SlotSet) {
         if won.is_empty() {
             continue;
         }
-        let loser = owner.map(|owner| owner.id);
         cx.view.assign(&won, claim.owner);
+        if cx.view.myself().primary() == Some(claim.owner) {
+            cx.view.importing.retain(|&slot, _| !won.contains(slot));
+        }
         cx.changed();
         if let Some(loser) = loser {
             lost(cx, loser, claim, won, succeeds);

@@ -64,7 +64,7 @@ impl Cluster {
         });
         view.set_tls(config.tls);
         view.peers_mut().iter_mut().for_each(|peer| peer.contact.vouching.assume_given(now));
-        let withholding = view.is_voter();
+        let withholding = view.keeps_keys();
         let cx = Context {
             config: config.clone(),
             replication: Replication::new(!view.myself().is_primary()),
@@ -74,6 +74,7 @@ impl Cluster {
             now,
             bans: Default::default(),
             bequests: Vec::new(),
+            imported: Default::default(),
             stance: Stance { loading: true, withholding, ..Stance::default() },
             pending: Pending { committed: true, ..Pending::default() },
             output: Output::default(),

@@ -20,6 +20,7 @@ pub(crate) struct Context {
     /// Forgotten ids, and until when gossip may not bring each back.
     pub bans: BTreeMap<NodeId, Time>,
     pub bequests: Vec<Bequest>,
+    pub imported: std::collections::BTreeMap<slotwise_slot::Slot, crate::moves::Imported>,
     pub stance: Stance,
     pub pending: Pending,
     pub output: Output,

@@ -5,12 +5,12 @@
 
 use std::collections::BTreeMap;
 
-use slotwise_slot::SlotSet;
+use slotwise_slot::{Slot, SlotSet};
 use tracing::info;
 
 use crate::context::Context;
 use crate::wire::{Body, Claim, Header};
-use crate::{AdminError, LinkId, NodeId, Term, claims, lease};
+use crate::{AdminError, LinkId, NodeId, ShardId, Term, Time, claims, lease};
 
 /// Takes slots from a source that holds their writes, or from this node's failed predecessor.
 pub(crate) fn take(cx: &mut Context, from: NodeId, slots: &SlotSet) -> Result<(), AdminError> {
@@ -45,6 +45,51 @@ pub(crate) fn keep_undecided(cx: &mut Context) {
         info!("Keeping the slots {undecided}, whose move this node did not see the end of");
         set_ceded(cx, cx.view.ceded.difference(&undecided));
         keep(cx);
+    }
+}
+
+/// A slot that has just come key by key. Its source may win an epoch before it hears of that.
+#[derive(Debug)]
+pub(crate) struct Imported {
+    from: ShardId,
+    until: Time,
+}
+
+pub(crate) fn note_import(cx: &mut Context, slot: Slot, source: NodeId, keys: usize) {
+    let now = cx.now;
+    cx.imported.retain(|_, imported| imported.until > now);
+    if let Some(source) = cx.view.get(source).filter(|_| keys > 0) {
+        let until = now + 2 * cx.config.node_timeout.clamp(5000, 60_000);
+        cx.imported.insert(slot, Imported { from: cx.view.shard_of(source), until });
+    }
+}
+
+/// Corrects which of `contested` a claimant has `won` by its epoch, for moves that go key by key.
+/// Their keys are at the target, so the target's claim stands.
+pub(crate) fn settle_by_keys(
+    cx: &mut Context,
+    claimant: NodeId,
+    contested: &SlotSet,
+    won: &mut SlotSet,
+) {
+    let (view, shard) = (&cx.view, cx.view[claimant].shard);
+    for (&slot, &target) in view.migrating.iter().filter(|(slot, _)| contested.contains(**slot)) {
+        if view.get(target).is_some_and(|target| view.shard_of(target) == shard) {
+            won.insert(slot);
+        }
+    }
+    for (&slot, imported) in &cx.imported {
+        let is_leaving = view.migrating.contains_key(&slot) || view.ceded.contains(slot);
+        let is_ours = view.slots.owner(slot) == Some(view.my_id());
+        if imported.from == shard
+            && cx.now < imported.until
+            && is_ours
+            && !is_leaving
+            && won.contains(slot)
+        {
+            won.remove(slot);
+            cx.pending.outbid = true;
+        }
     }
 }
 

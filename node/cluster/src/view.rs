@@ -88,6 +88,11 @@ impl View {
         self.slots.is_owner(self.my_id())
     }
 
+    /// Whether this node is a primary that clients are sent to: for its slots, or for one it imports.
+    pub(crate) fn keeps_keys(&self) -> bool {
+        self.is_voter() || self.myself().is_primary() && !self.importing.is_empty()
+    }
+
     pub fn members(&self) -> &[Member] {
         &self.members
     }

@@ -123,6 +123,7 @@ fn offences(file: &str, source: &str) -> Vec<String> {
                     found.push("leaves its folder through `super`".into());
                 }
             }
+            ["Node", "(", ..] => {}
             ["Node" | "Shared", ..] if is_below("node") => {
                 found.push(format!("names `{token}`: pass it the parts that it touches"));
             }

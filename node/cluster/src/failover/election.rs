@@ -76,7 +76,9 @@ impl Election {
     /// `manual` says that a manual failover is ready for its vote.
     pub fn advance(&mut self, cx: &mut Context, manual: bool) {
         let primary = cx.view.my_primary().filter(|primary| manual || primary.is_failed());
-        let Some(primary) = primary.map(|p| p.id).filter(|&id| cx.view.slots.is_owner(id)) else {
+        let keeps_keys =
+            |&id: &NodeId| cx.view.slots.is_owner(id) || manual && !cx.view.importing.is_empty();
+        let Some(primary) = primary.map(|p| p.id).filter(keeps_keys) else {
             self.campaign = None;
             return;
         };

@@ -76,7 +76,7 @@ impl Handover {
     pub fn start(&mut self, cx: &mut Context, timeout: Millis) {
         cx.stance.leaving = true;
         cx.pending.announce = true;
-        if !cx.view.is_voter() {
+        if !cx.view.keeps_keys() {
             cx.effect(Effect::HandoverEnded(HandoverOutcome::NotNeeded));
         } else if self.running.is_none() {
             self.running = Some((Succession::start(cx), cx.now + timeout));
@@ -92,7 +92,7 @@ impl Handover {
     pub fn advance(&mut self, cx: &mut Context, pause: &WritePause) {
         let Some((succession, deadline)) = &mut self.running else { return };
         let present = |&id: &NodeId| cx.view[id].is_up() && !cx.view[id].contact.gone;
-        let outcome = if !cx.view.is_voter() {
+        let outcome = if !cx.view.keeps_keys() {
             cx.view
                 .myself()
                 .primary()

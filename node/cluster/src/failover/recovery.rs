@@ -68,7 +68,7 @@ impl Recovery {
 
     pub fn advance(&mut self, cx: &mut Context) {
         let Recovery::Checking(check) = self else { return };
-        if cx.stance.withholding && cx.view.is_voter() {
+        if cx.stance.withholding && cx.view.keeps_keys() {
             if check.must_wait(cx) {
                 return;
             }

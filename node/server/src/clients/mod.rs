@@ -100,6 +100,8 @@ pub struct Client {
     pub written: (u64, u64),
     /// The position in the AOF after the last change that its unsent output shows.
     pub shown: u64,
+    /// What that was when the output began to wait, or zero.
+    pub first_shown: u64,
     /// Whether that output acknowledges a write which a successor of this primary may lack.
     pub awaits_fence: bool,
 }
@@ -241,6 +243,7 @@ impl Clients {
             wait: None,
             written: (0, 0),
             shown: 0,
+            first_shown: 0,
             awaits_fence: false,
         };
         let handle = self.free.pop().unwrap_or(Handle(self.slots.len()));

@@ -89,7 +89,10 @@ fn turn(
     if node.clients[client].role == Role::Replica {
         again |= feed::pump(node, client, wire, cx)?;
     } else {
-        again |= send_replies(node, client, wire, cx)? && node.clients[client].has_news();
+        let has_input =
+            served == Served::Later && (wire.requests.buffered() > 0 || received.is_some());
+        again |=
+            send_replies(node, client, wire, cx)? && (has_input || node.clients[client].has_news());
     }
     let input_ended = received.as_ref().is_some_and(|received| received.ended);
     let closing = node.clients[client].closing;
@@ -130,13 +133,10 @@ fn check_input(clients: &mut Clients, settings: &Settings, client: Handle, wire:
 #[inline]
 fn serve(node: &mut Node, client: Handle, wire: &mut Wire) -> Served {
     let aof = &node.persistence.aof;
-    if replies::is_strict(aof, &node.settings)
-        && replies::has_heard_of_changes(&node.clients, client)
-    {
-        // News that kept joining the output that waits would keep it waiting for ever.
-        if node.clients[client].shown > 0 && wire.requests.buffered() == 0 {
-            return Served::All;
-        }
+    if replies::is_overdue(aof, &node.settings, &node.clients[client]) {
+        return Served::Later;
+    }
+    if replies::has_heard_of_changes(aof, &node.settings, &node.clients, client) {
         node.clients[client].shown = aof.changed();
     }
     let offset = node.history.offset();
@@ -195,9 +195,12 @@ pub fn serve_during_script(node: &mut Node) {
             check_input(&mut node.clients, &node.settings, handle, wire);
         }
         // What the script has changed so far is not yet on its way to the disk.
-        if replies::is_strict(&node.persistence.aof, &node.settings)
-            && replies::has_heard_of_changes(&node.clients, handle)
-        {
+        if replies::has_heard_of_changes(
+            &node.persistence.aof,
+            &node.settings,
+            &node.clients,
+            handle,
+        ) {
             continue;
         }
         batch::serve(node, handle, &mut wire.requests, &mut wire.reply);

@@ -21,6 +21,8 @@ pub async fn replicate(
     let confirmed = super::until(shared, |node| node.replication.followers_have(offset));
     let _ = time::timeout(timeout, confirmed).await;
     let Some(command) = deferred else { return Ok(()) };
+    // A claim must not cross a handover.
+    super::until(shared, |node| !node.pause.is_handing_over()).await;
     shared.with(|node| {
         let side = cluster::side(&node.cluster);
         if let Err(Stop::Error(refusal)) = cluster::execute(&node.store, side, command) {

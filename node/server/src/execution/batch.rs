@@ -28,6 +28,8 @@ pub enum Served {
     Some,
     /// The client is blocked or held.
     Waiting,
+    /// Its output must leave first.
+    Later,
 }
 
 pub fn serve(
@@ -161,16 +163,18 @@ fn execute(
 /// Sends the changes on, and notes what the client must wait for to know that they are safe.
 #[inline]
 fn conclude(node: &mut Node, client: Handle, command: &Command) {
-    if propagate(node) {
-        let (client, changed) = (&mut node.clients[client], node.persistence.aof.changed());
-        (client.written, client.shown) = ((node.history.offset(), changed), changed);
+    let before = node.persistence.aof.changed();
+    let propagates = propagate(node);
+    let (client, aof) = (&mut node.clients[client], &node.persistence.aof);
+    if propagates {
+        client.written = (node.history.offset(), aof.changed());
         client.awaits_fence |=
             node.cluster.is_some() && !node.pause.is_fenced() && !node.replication.is_replica();
-    } else if replies::is_strict(&node.persistence.aof, &node.settings)
-        && replies::shows_data(command)
-        && node.persistence.aof.refusal(node.settings.appendfsync).is_none()
-    {
-        node.clients[client].shown = node.persistence.aof.changed();
+    }
+    // While the disk fails, the gate lets only those reads through that can show nothing unsynced.
+    let reads = || replies::shows_data(command) && aof.refusal(node.settings.appendfsync).is_none();
+    if aof.changed() != before || replies::is_strict(aof, &node.settings) && reads() {
+        client.shown = aof.changed();
     }
 }
 
@@ -230,6 +234,15 @@ pub fn retry(
 ) -> bool {
     if let Err(Stop::Error(refusal)) = gate::authorize(node, client, command, args)
         .and_then(|()| gate::route(node, client, command, args, None))
+        .and_then(|()| {
+            replies::check_read(
+                &mut node.persistence.aof,
+                &node.settings,
+                node.table,
+                command,
+                args,
+            )
+        })
     {
         node.stats.rejected(Some(command), &refusal);
         reply.error(&*refusal);

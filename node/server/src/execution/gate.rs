@@ -73,10 +73,8 @@ pub fn check(
             &node.persistence.saver,
             &node.settings,
         )?;
-    } else if replies::is_strict(&node.persistence.aof, &node.settings)
-        && replies::shows_data(command)
-    {
-        replies::check_read(&mut node.persistence.aof, node.table, command, args)?;
+    } else {
+        replies::check_read(&mut node.persistence.aof, &node.settings, node.table, command, args)?;
     }
     let client = &node.clients[handle];
     if client.subscribed

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use slotwise_commands::{Args, Outcome, fail};
 use slotwise_host::{Instant, machine};
-use slotwise_settings::{AppendFsync, Settings};
+use slotwise_settings::{AppendFsync, KeyspaceEvents, Settings};
 
 use super::{effects, fence};
 use crate::clients::{Client, Clients, Handle};
@@ -41,7 +41,22 @@ pub fn shows_data(command: &Command) -> bool {
 }
 
 /// While the disk fails, a read is refused if it could show a change that may never be synced.
-pub fn check_read(aof: &mut Aof, table: &Table, command: &Command, args: Args) -> Outcome {
+#[inline]
+pub fn check_read(
+    aof: &mut Aof,
+    settings: &Settings,
+    table: &Table,
+    command: &Command,
+    args: Args,
+) -> Outcome {
+    if is_strict(aof, settings) && shows_data(command) {
+        check_keys(aof, table, command, args)
+    } else {
+        Ok(())
+    }
+}
+
+fn check_keys(aof: &mut Aof, table: &Table, command: &Command, args: Args) -> Outcome {
     let Some(refusal) = aof.refusal(AppendFsync::Always) else { return Ok(()) };
     let changed = aof.unsynced.keys(|commands, keys| {
         let mut is_confined = true;
@@ -61,15 +76,28 @@ pub fn check_read(aof: &mut Aof, table: &Table, command: &Command, args: Args) -
     if is_clear { Ok(()) } else { fail(refusal) }
 }
 
-/// Whether a client has been sent word of changes, which it is yet to take.
-pub fn has_heard_of_changes(clients: &Clients, handle: Handle) -> bool {
+/// Whether a client has been sent word of changes, which it is yet to take. A message may have been
+/// published along with one, but is not worth a subscriber's connection when the disk fails.
+pub fn has_heard_of_changes(
+    aof: &Aof,
+    settings: &Settings,
+    clients: &Clients,
+    handle: Handle,
+) -> bool {
     let client = &clients[handle];
-    client.has_news()
-        && (client.subscribed || client.tracking.is_some() || clients.monitors.contains(&handle))
+    let is_notified = || {
+        settings.notify_keyspace_events != KeyspaceEvents::NONE
+            || aof.refusal(settings.appendfsync).is_none()
+    };
+    is_strict(aof, settings)
+        && client.has_news()
+        && (client.tracking.is_some()
+            || clients.monitors.contains(&handle)
+            || client.subscribed && is_notified())
 }
 
 #[inline]
-pub fn by_disk(aof: &Aof, settings: &Settings, client: &Client) -> Release {
+fn by_disk(aof: &Aof, settings: &Settings, client: &Client) -> Release {
     match aof.durability(client.shown, settings.appendfsync) {
         Durability::Reached => Release::Now,
         Durability::Pending => Release::Later,
@@ -77,15 +105,27 @@ pub fn by_disk(aof: &Aof, settings: &Settings, client: &Client) -> Release {
     }
 }
 
+/// Output leaves as a whole. Once its oldest part is safe nothing more may join it, or a client
+/// that never pauses would never be answered.
+#[inline]
+pub fn is_overdue(aof: &Aof, settings: &Settings, client: &Client) -> bool {
+    client.first_shown > 0
+        && !matches!(aof.durability(client.first_shown, settings.appendfsync), Durability::Pending)
+}
+
 /// The fence comes last, since the node may be replaced while it waits for its disk.
 #[inline]
 pub fn release(node: &mut Node, client: Handle) -> Release {
     let verdict = by_disk(&node.persistence.aof, &node.settings, &node.clients[client]);
+    let waiting = &mut node.clients[client];
     if verdict != Release::Now {
+        if waiting.first_shown == 0 {
+            waiting.first_shown = waiting.shown;
+        }
         return verdict;
     }
-    node.clients[client].shown = 0;
-    if !node.clients[client].awaits_fence {
+    (waiting.shown, waiting.first_shown) = (0, 0);
+    if !waiting.awaits_fence {
         return Release::Now;
     }
     if node.depth == 0 {
