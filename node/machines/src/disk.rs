@@ -12,7 +12,7 @@ use slotwise_host::thread;
 use tokio::sync::oneshot;
 
 use crate::scheduler::{current_host, now};
-use crate::{Host, chance, log};
+use crate::{Host, chance, elections, log};
 
 pub type Files = BTreeMap<PathBuf, Vec<u8>>;
 
@@ -21,12 +21,16 @@ pub struct DiskFaults {
     /// The longest that a sync takes, and the longest that a read or a write does.
     pub sync_time: Duration,
     pub access_time: Duration,
+    /// Every sync takes this long on top.
+    pub least_sync_time: Duration,
     /// No call returns before this time.
     pub stalled_until: Duration,
     /// The bytes that can still be written, if that is limited.
     pub room: Option<usize>,
     /// How many of the next syncs of a file fail.
     pub failing_syncs: u32,
+    /// It says that a folder is synced, and does nothing. No node can be safe on such a disk.
+    pub lies: bool,
 }
 
 #[derive(Default)]
@@ -98,6 +102,12 @@ impl Volume {
         self.names.iter().map(|(name, file)| (name.clone(), file.content().bytes.clone())).collect()
     }
 
+    /// What a power cut is sure to leave of a file.
+    pub fn synced_part(&self, path: &Path) -> Option<Vec<u8>> {
+        let content = self.synced_names.get(path)?.content();
+        Some(content.bytes[..content.synced].to_vec())
+    }
+
     pub fn set_files(&mut self, files: Files) {
         let inode = |bytes: Vec<u8>| {
             Inode(Arc::new(Content { synced: bytes.len(), bytes, dropped: Vec::new() }.into()))
@@ -137,6 +147,10 @@ fn sync<T>(host: Host, act: impl FnOnce(&mut Volume) -> io::Result<T>) -> io::Re
     for watcher in host.with_volume(|volume| std::mem::take(&mut volume.sync_watchers)) {
         let _ = watcher.send(());
     }
+    let least = host.with_volume(|volume| volume.faults.least_sync_time);
+    if !least.is_zero() && current_host().is_some() {
+        thread::sleep(least);
+    }
     call(host, |faults| faults.sync_time, act)
 }
 
@@ -174,11 +188,13 @@ impl Disk for Mounted {
     }
 
     fn sync_folder(&self, path: &Path) -> io::Result<()> {
-        sync(self.0, |Volume { unsynced, synced_names, .. }| {
-            let inside = unsynced.extract_if(.., |names| folder_of(&names[0].0) == path);
-            inside.for_each(|renaming| apply(synced_names, renaming));
+        sync(self.0, |Volume { unsynced, synced_names, faults, .. }| {
+            let is_due = |names: &mut Renaming| folder_of(&names[0].0) == path && !faults.lies;
+            unsynced.extract_if(.., is_due).for_each(|renaming| apply(synced_names, renaming));
             Ok(())
-        })
+        })?;
+        elections::saved(self.0);
+        Ok(())
     }
 
     fn room(&self, _: &Path) -> io::Result<u64> {

@@ -15,7 +15,7 @@ use slotwise_host::machine::{self, Connection, Machine, Port, Work};
 use slotwise_host::process::Signal;
 
 use crate::scheduler::{self, Event, now};
-use crate::{Host, chance, host, log, network};
+use crate::{Host, chance, elections, host, log, network};
 
 /// The real moment that stands for the start of every run.
 static START: LazyLock<Instant> = LazyLock::new(Instant::now);
@@ -51,6 +51,7 @@ pub fn run<T: 'static>(seed: u64, story: impl Future<Output = T> + 'static) -> T
     network::reset();
     host::reset();
     log::reset();
+    elections::reset();
     scheduler::reset();
     DISABLED.set(None);
     machine::install(None);

@@ -22,6 +22,7 @@
 pub mod chance;
 mod client;
 mod disk;
+pub mod elections;
 mod host;
 mod kernel;
 pub mod log;

@@ -1,5 +1,6 @@
 //! TCP between the machines. It delays, cuts, resets and refuses, for each kind of traffic apart.
 
+use std::borrow::Cow;
 use std::cell::RefCell;
 use std::collections::{BTreeMap, VecDeque};
 use std::io::{self, ErrorKind};
@@ -12,7 +13,7 @@ use slotwise_host::time::sleep;
 use tokio::io::ReadBuf;
 
 use crate::scheduler::{self, Event, now};
-use crate::{Host, PORT, chance};
+use crate::{Host, PORT, chance, elections};
 
 /// How much may be on its way or unread.
 const WINDOW: usize = 64 << 10;
@@ -68,6 +69,8 @@ struct End {
     has_ended: bool,
     is_reset: bool,
     is_closed: bool,
+    /// Nothing reaches it any more, whatever is mended.
+    is_deaf: bool,
     reader: Option<Waker>,
     writer: Option<Waker>,
 }
@@ -86,10 +89,14 @@ struct Backlog {
     waker: Option<Waker>,
 }
 
+type Rewriter = Box<dyn Fn(Host, Host, &mut Vec<u8>)>;
+
 #[derive(Default)]
 struct Network {
     latency: Duration,
+    distance: Duration,
     faults: Vec<Fault>,
+    rewriter: Option<Rewriter>,
     links: BTreeMap<u64, Link>,
     ports: BTreeMap<(Host, u16), Backlog>,
     last_id: u64,
@@ -110,6 +117,16 @@ pub(crate) fn reset() {
 /// Sets the longest that a packet takes.
 pub fn set_latency(longest: Duration) {
     with(|network| network.latency = longest);
+}
+
+/// Adds this to every packet between two nodes. A story can so watch them faster than they talk.
+pub fn set_distance(distance: Duration) {
+    with(|network| network.distance = distance);
+}
+
+/// Lets a story change the bytes that the first host writes to the second on the bus.
+pub fn rewrite_bus(rewriter: impl Fn(Host, Host, &mut Vec<u8>) + 'static) {
+    with(|network| network.rewriter = Some(Box::new(rewriter)));
 }
 
 pub fn add(fault: Fault) {
@@ -134,6 +151,15 @@ pub fn reset_links(traffic: Traffic, hosts: [Host; 2], at: &[Host]) {
 pub fn lose_links(traffic: Traffic, hosts: [Host; 2]) {
     with(|network| {
         network.links.values_mut().for_each(|link| link.is_lost |= link.joins(traffic, hosts));
+    });
+}
+
+/// The open connections that one host has made to another lose all that it sends, and report nothing.
+pub fn swallow(traffic: Traffic, from: Host, to: Host) {
+    with(|network| {
+        for link in network.links.values_mut().filter(|link| link.joins(traffic, [from, to])) {
+            link.ends[1].is_deaf |= link.ends[0].host == from;
+        }
     });
 }
 
@@ -188,6 +214,7 @@ impl End {
             has_ended: false,
             is_reset: false,
             is_closed: false,
+            is_deaf: false,
             reader: None,
             writer: None,
         }
@@ -215,8 +242,9 @@ impl Network {
         self.troubles(traffic, from, to).any(|found| found == trouble)
     }
 
-    fn delay(&self) -> Duration {
-        Duration::from_micros(20) + chance::up_to(self.latency)
+    fn delay(&self, traffic: Traffic) -> Duration {
+        let distance = if traffic == Traffic::Clients { Duration::ZERO } else { self.distance };
+        Duration::from_micros(20) + distance + chance::up_to(self.latency)
     }
 
     fn segment_size(&self, id: u64, side: usize) -> usize {
@@ -228,7 +256,7 @@ impl Network {
     fn transmit(&mut self, id: u64, side: usize, packet: Packet) {
         let link = &self.links[&id];
         let size = if let Packet::Bytes(bytes) = &packet { bytes.len() } else { 0 };
-        let (mut sending, mut flight) = (Duration::ZERO, self.delay());
+        let (mut sending, mut flight) = (Duration::ZERO, self.delay(link.traffic));
         for trouble in self.troubles(link.traffic, link.ends[1 - side].host, link.ends[side].host) {
             match trouble {
                 Trouble::Slow(rate) => sending += Duration::from_secs(size as u64) / rate,
@@ -248,6 +276,7 @@ impl Network {
         let Some(link) = self.links.get(&id) else { return };
         let (traffic, from, to) = (link.traffic, link.ends[1 - side].host, link.ends[side].host);
         if link.is_lost
+            || link.ends[side].is_deaf
             || !link.ends[side].is_reachable()
             || self.has(Trouble::Cut, traffic, from, to)
         {
@@ -335,8 +364,14 @@ impl Connection for Socket {
             0 => return Err(ErrorKind::WouldBlock.into()),
             room => room.min(bytes.len()),
         };
+        let mut bytes = Cow::from(&bytes[..length]);
+        if with(|network| network.links[&self.0].traffic) == Traffic::Bus {
+            let [from, to] = self.ends([Host::OUTSIDE; 2], |ours, theirs| [ours.host, theirs.host]);
+            elections::sent(from, &bytes);
+            with(|network| network.rewriter.iter().for_each(|it| it(from, to, bytes.to_mut())));
+        }
         let size = with(|network| network.segment_size(self.0, self.1));
-        for segment in bytes[..length].chunks(size) {
+        for segment in bytes.chunks(size) {
             with(|network| network.transmit(self.0, 1 - self.1, Packet::Bytes(segment.into())));
         }
         Ok(length)
@@ -413,7 +448,7 @@ pub(crate) async fn connect(
         _ => Traffic::Bus,
     };
     for _ in 0..DIALS {
-        sleep(with(|network| network.delay())).await;
+        sleep(with(|network| network.delay(traffic))).await;
         let is_cut = |to: &Host| {
             let cut = |from, to| with(|network| network.has(Trouble::Cut, traffic, from, to));
             to.is_off() || cut(from, *to) || cut(*to, from)
@@ -433,7 +468,7 @@ pub(crate) async fn connect(
             network.links.insert(id, Link { traffic, ends, is_lost: false });
             Some(Box::new(Socket(id, 0)) as _)
         });
-        sleep(with(|network| network.delay())).await;
+        sleep(with(|network| network.delay(traffic))).await;
         return socket.ok_or(ErrorKind::ConnectionRefused.into());
     }
     Err(ErrorKind::TimedOut.into())
