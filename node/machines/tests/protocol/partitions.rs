@@ -1,0 +1,95 @@
+//! Networks that lose what is sent.
+
+use slotwise_machines::elections;
+use slotwise_machines::network::{self, Traffic};
+
+use crate::cluster::{Cluster, cut, heal, must, view, wait};
+
+#[test]
+fn a_primary_in_a_minority_stops_before_it_is_replaced_and_rejoins_as_a_replica() {
+    for seed in 0..20 {
+        let builder = Cluster::with_shards(3).replicas(1).seed(seed).node_timeout(2000);
+        builder.tell(async move |cluster| {
+            let (primary, replica) = cluster.shard(0).await;
+            wait(seed * 37).await;
+            cluster.isolate(&[primary]);
+            wait(2000).await;
+            let serves = async |node| cluster.takes_writes(node).await;
+            assert_eq!(tokio::join!(serves(primary), serves(replica)), (false, false));
+            cluster.until_serving(replica).await;
+            heal();
+            let is_quiet = async || {
+                assert!(!serves(primary).await);
+                cluster.is_quiet().await
+            };
+            cluster.until("the cluster is quiet", is_quiet).await;
+            assert_eq!(cluster.replicas_of(replica).await, [primary]);
+        });
+    }
+}
+
+#[test]
+fn a_primary_that_comes_back_from_a_minority_waits_before_it_serves() {
+    Cluster::with_shards(3).node_timeout(2000).tell(async |cluster| {
+        let primary = cluster.nodes[0];
+        cluster.isolate(&[primary]);
+        wait(10_000).await;
+        heal();
+        let took = cluster.until_serving(primary).await;
+        assert!((1900..3500).contains(&took), "{took}");
+    });
+}
+
+#[test]
+fn a_link_that_loses_packets_one_way_is_replaced_before_anyone_is_suspected() {
+    Cluster::with_shards(3).replicas(1).node_timeout(2000).tell(async |cluster| {
+        let (from, to) = (cluster.nodes[0], cluster.nodes[2]);
+        // The direction, the peer and the time of creation.
+        let links = async || {
+            let links = must(to, "CLUSTER LINKS").await;
+            Vec::from_iter(
+                links.as_items().unwrap().iter().map(|it| it.as_items().unwrap()[..6].to_vec()),
+            )
+        };
+        let before = links().await;
+        network::swallow(Traffic::Bus, from, to);
+        for _ in 0..200 {
+            wait(50).await;
+            assert!(cluster.takes_writes(from).await && cluster.takes_writes(to).await);
+        }
+        assert!(cluster.nodes.iter().all(|&node| cluster.logged(node, "Suspecting").is_none()));
+        cluster.until_quiet().await;
+        let after = links().await;
+        assert_eq!(after.len(), before.len());
+        assert_eq!(after.iter().filter(|link| !before.contains(link)).count(), 1);
+    });
+}
+
+#[test]
+fn one_primary_cannot_fail_another_alone() {
+    Cluster::with_shards(3).replicas(1).node_timeout(1000).tell(async |cluster| {
+        let (accused, accuser) = (cluster.nodes[0], cluster.nodes[2]);
+        cut(accused, accuser);
+        wait(60_000).await;
+        assert!(!view(accuser).await.member(accused).is_up());
+        assert!(cluster.takes_writes(accused).await && cluster.takes_writes(accuser).await);
+        assert_eq!(elections::tally().votes, 0);
+    });
+}
+
+#[test]
+fn reset_links_are_no_sign_of_a_crash() {
+    Cluster::with_shards(3).replicas(1).tell(async |cluster| {
+        for _ in 0..50 {
+            for (index, &one) in cluster.nodes.iter().enumerate() {
+                for ends in cluster.nodes[..index].iter().map(|&other| [one, other]) {
+                    network::reset_links(Traffic::Bus, ends, &ends);
+                }
+            }
+            wait(7).await;
+        }
+        wait(1000).await;
+        assert!(cluster.is_quiet().await);
+        assert_eq!(elections::tally().votes, 0);
+    });
+}
