@@ -21,7 +21,7 @@ use std::time::Duration;
 use slotwise_machines::{chance, log, now};
 
 pub use crate::moments::Moment;
-pub use crate::operator::Operator;
+pub use crate::operator::{Operator, question};
 pub use crate::platform::Platform;
 pub use crate::setup::Setup;
 use crate::{clients::Clients, ledger::Ledger, moments::Moments, nemesis::Nemesis};

@@ -87,6 +87,10 @@ impl Operator {
         self.state.borrow().verdict.clone().map(|(_, verdict)| verdict)
     }
 
+    pub fn record(&self) -> Record {
+        self.state.borrow().record.clone()
+    }
+
     pub fn tally(&self) -> Tally {
         self.state.borrow().tally.clone()
     }
@@ -127,7 +131,9 @@ impl Operator {
         }
     }
 
-    async fn pass(&self) {
+    /// Looks, plans and acts once. A story that has stopped the operator can so take it step by step.
+    /// There is no verdict if it was killed before it saved the record.
+    pub async fn pass(&self) -> Option<Verdict> {
         let began = now();
         let (world, mut clients) = self.observe().await;
         let steps = {
@@ -140,8 +146,7 @@ impl Operator {
             }
             if state.is_mortal && chance::one_in(10) {
                 let reach = chance::within(0..=plan.steps.len() as u64 + 1) as usize;
-                let Some(steps) = reach.checked_sub(1) else { return };
-                plan.steps.truncate(steps);
+                plan.steps.truncate(reach.checked_sub(1)?);
             }
             state.tally.insert(plan.verdict.reason);
             state.tally.extend(plan.steps.iter().filter_map(|step| Some(step.news("demo")?.0)));
@@ -163,6 +168,7 @@ impl Operator {
                 }
             }
         }
+        self.verdict()
     }
 
     async fn observe(&self) -> (World, BTreeMap<MemberId, Client>) {
@@ -171,6 +177,7 @@ impl Operator {
             let kept = platform.hosts().keys().filter(|_| platform.setup.goal.is_durable);
             (platform.sightings(), kept.map(|&member| (member, Volume::Kept)).collect())
         };
+        let shared_hosts = self.platform.borrow().setup.shared_hosts.unwrap_or(u32::MAX);
         let ask = async |(id, target, is_outdated): (MemberId, Result<Host, Process>, bool)| {
             let (client, process) = match target {
                 Err(process) => (None, process),
@@ -179,7 +186,7 @@ impl Operator {
                     Err(error) => (None, Process::Silent(error.to_string())),
                 },
             };
-            let (host, zone) = (Some(format!("host-{}", id.0)), None);
+            let (host, zone) = (Some(format!("host-{}", id.0 % shared_hosts)), None);
             let (is_cordoned, is_stranded) = (false, false);
             ((id, Member { process, host, zone, is_cordoned, is_stranded, is_outdated }), client)
         };

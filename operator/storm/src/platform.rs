@@ -58,6 +58,11 @@ impl Platform {
         &self.hosts
     }
 
+    /// The members that have a pod, in whatever state.
+    pub fn pods(&self) -> Vec<MemberId> {
+        self.pods.keys().copied().collect()
+    }
+
     /// The members whose node runs, and is not being stopped.
     pub fn running(&self) -> Vec<(MemberId, Host)> {
         let running = self.pods.iter().filter(|(_, pod)| pod.state == State::Running);

@@ -17,6 +17,8 @@ pub struct Setup {
     pub sync_time: Duration,
     pub access_time: Duration,
     pub skew: Duration,
+    /// How many hosts the planner is told that the members share. Otherwise each has its own.
+    pub shared_hosts: Option<u32>,
     /// Further flags for every node.
     pub flags: Vec<&'static str>,
 }
@@ -42,6 +44,7 @@ impl Setup {
             sync_time: Duration::from_millis(1),
             access_time: Duration::ZERO,
             skew: Duration::ZERO,
+            shared_hosts: None,
             flags: Vec::new(),
         }
     }
