@@ -1,40 +1,21 @@
-//! A stand-in for the data side: a log of numbered writes, which replicas copy.
+//! A stand-in for the data side. It has no keys, and only says whom it follows and feeds.
 
 use std::collections::BTreeSet;
 
-use slotwise_cluster::{
-    Effect, Files, Lease, Millis, Position, Primary, ReplicationStatus, SlotData, Term, Time,
-};
-use slotwise_slot::{Slot, SlotSet};
+use slotwise_cluster::{Effect, Lease, Millis, Primary, ReplicationStatus, SlotData, Term, Time};
+use slotwise_slot::Slot;
 
 use crate::Node;
 
-/// The slots whose keys a node has, for tests that follow data from shard to shard.
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct Contents {
-    pub visible: SlotSet,
-    /// Keys on their way in.
-    pub hidden: SlotSet,
-}
-
 #[derive(Debug, Default)]
 pub(crate) struct Data {
-    /// What survives a restart, if the volume does, as with an AOF.
-    pub log: Vec<u64>,
-    /// The terms that the log has been through.
-    pub lineage: Vec<Term>,
-    pub contents: Contents,
-    /// How many entries of the log are changes to the contents.
-    pub edits: usize,
-    pub complete: bool,
-    /// The power failed under it, so the next process cannot tell whether the log is whole.
-    pub lost_power: bool,
+    term: Term,
+    complete: bool,
     pub upstream: Option<Primary>,
     pub linked: bool,
     is_current: bool,
     /// When the full sync that is under way will end.
     synced_at: Option<Millis>,
-    pub paused_until: Millis,
     pub lease: Lease,
     /// The replicas that it takes to be reading its stream.
     pub attached: BTreeSet<Node>,
@@ -42,18 +23,7 @@ pub(crate) struct Data {
 }
 
 impl Data {
-    /// Returns what the new process finds.
-    pub fn restart(&mut self) -> Files {
-        let Data { log, lineage, contents, edits, complete, lost_power, .. } = std::mem::take(self);
-        *self = Data { log, lineage, contents, edits, complete, ..Data::default() };
-        match (complete, lost_power) {
-            (false, _) => Files::Empty,
-            (true, true) => Files::Partial,
-            (true, false) => Files::Whole,
-        }
-    }
-
-    pub fn apply(&mut self, effect: &Effect, now: Millis) {
+    pub fn apply(&mut self, effect: &Effect) {
         match *effect {
             Effect::Follow { primary, shard_changed } => {
                 let earlier = self.upstream.replace(primary);
@@ -63,13 +33,12 @@ impl Data {
             }
             Effect::Lead(term) => {
                 self.upstream = None;
-                self.lineage.push(term);
+                self.term = term;
                 (self.complete, self.is_current) = (true, false);
                 self.drop_links();
             }
-            Effect::PauseWrites(span) => self.paused_until = now + span,
-            Effect::Unpause => self.paused_until = 0,
-            Effect::DropSlots(_) | Effect::HandoverEnded(_) => {}
+            // Nobody hands over, and no slot moves.
+            _ => {}
         }
     }
 
@@ -94,14 +63,9 @@ impl Data {
 
     /// Takes a step towards being a copy of `source`. A full sync takes `sync_time`.
     pub fn pull(&mut self, source: &Data, now: Millis, sync_time: Millis) {
-        let partial = self.complete && source.log.starts_with(&self.log);
-        self.is_current = partial || now >= *self.synced_at.get_or_insert(now + sync_time);
+        self.is_current = self.complete || now >= *self.synced_at.get_or_insert(now + sync_time);
         if self.is_current {
-            if !partial || source.log.len() > self.log.len() {
-                self.log.clone_from(&source.log);
-                (self.contents, self.edits) = (source.contents.clone(), source.edits);
-            }
-            self.lineage.clone_from(&source.lineage);
+            self.term = source.term;
             (self.complete, self.linked, self.synced_at) = (true, true, None);
         }
     }
@@ -112,17 +76,10 @@ impl Data {
         clock < until && (is_safe || self.detachments == detachments && clock < exposed_until)
     }
 
-    pub fn position(&self) -> Position {
-        Position {
-            term: self.lineage.last().copied().unwrap_or_default(),
-            offset: self.log.len() as u64,
-        }
-    }
-
     pub fn status(&self) -> ReplicationStatus {
         ReplicationStatus {
-            term: self.position().term,
-            offset: self.log.len() as u64,
+            term: self.term,
+            offset: 0,
             following: self.upstream.map(|primary| primary.id),
             complete: self.complete,
             link_up: self.linked,
@@ -134,13 +91,12 @@ impl Data {
     }
 }
 
-/// Writes belong to the shard and to no slot, so slots can always be moved.
 impl SlotData for Data {
     fn keys_in_slot(&self, _: Slot) -> usize {
         0
     }
 
     fn total_keys(&self) -> usize {
-        self.log.len() - self.edits + self.contents.visible.len()
+        0
     }
 }

@@ -1,34 +1,30 @@
-//! Many real cluster cores on a virtual clock, with a network, disks and data that can fail.
+//! A light model for clusters too large for `slotwise-machines`: real cluster cores on a virtual
+//! clock, with stand-ins for the bus, the disk and replication, and no data.
 //!
-//! A [`Sim`] checks the safety of elections after every step, and all that happens in it follows
-//! from its seed. [`chaos::run`] throws a seed's worth of faults at a cluster, heals it, and
-//! demands that it agrees again.
+//! It is for the example `large`, which times joining and recovery. It is no place for a test of
+//! what a node does, since most of the node is not here.
 //!
 //! ```
 //! use slotwise_sim::Sim;
-//! use slotwise_slot::Slot;
 //!
-//! let mut cluster = Sim::with_shards(3).replicas(1).formed();
-//! let (primary, replica) = cluster.shard(0);
-//! cluster.kill(primary);
+//! let builder = Sim::with_shards(3).replicas(1);
+//! let mut cluster = builder.apart();
+//! let nodes: Vec<_> = cluster.nodes().collect();
+//! builder.join(&mut cluster, &nodes);
 //! cluster.run_until_quiet();
-//! assert_eq!(cluster.owner_of(Slot::FIRST), replica);
+//! cluster.power_off(nodes[0]);
+//! cluster.run_until("the shard recovers", |sim| sim.tally().elections == 1);
+//! cluster.run_until_quiet();
 //! ```
 
 mod agenda;
 mod builder;
-pub mod chaos;
 mod data;
 mod machine;
 mod network;
 mod observe;
-mod safety;
-mod seeds;
 mod sim;
 
 pub use builder::Builder;
-pub use data::Contents;
 pub use machine::Node;
-pub use safety::Tally;
-pub use seeds::Seeds;
-pub use sim::{Conditions, Sim};
+pub use sim::{Sim, Tally};

@@ -1,55 +1,41 @@
-//! One simulated machine: its disk, its data, and the process that runs the protocol.
+//! One simulated machine: its data and the process that runs the protocol.
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::net::IpAddr;
 
-use slotwise_cluster::{Cluster, Config, HandoverOutcome, LinkId, Millis, Output, Time};
+use slotwise_cluster::{Cluster, LinkId, Millis, NodeId, Output, Time};
 
 use crate::data::Data;
 use crate::network::{Packet, Socket};
 
-/// Any date will do, as long as skew cannot take it below zero.
+/// Any date will do.
 const START: u64 = 1_700_000_000_000;
 
-/// Names a machine, whatever its address and whichever node id it has.
+/// Names a machine.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Node(pub(crate) usize);
 
 pub(crate) struct Machine {
-    pub config: Config,
     pub ip: IpAddr,
-    /// How far its clock is ahead.
-    pub skew: Millis,
-    /// Without power it does not even refuse connections.
-    pub powered: bool,
-    /// `nodes.conf` as of the last sync that finished.
-    pub disk: Option<String>,
+    pub id: NodeId,
     pub data: Data,
+    /// There is none once the power is cut.
     pub process: Option<Process>,
-    /// Counts starts, so that a timer of an earlier process is ignored.
-    pub run: u32,
-    /// It names no terms, and votes for no primary, as an earlier release would.
-    pub poses_as_older: bool,
-    pub handover: Option<HandoverOutcome>,
 }
 
 pub(crate) struct Process {
     pub cluster: Cluster,
     pub sockets: BTreeMap<LinkId, Socket>,
     pub links: HashMap<Socket, LinkId>,
-    /// What has arrived while the process was stalled or waiting for its disk.
+    /// What has arrived while the process was waiting for its disk.
     pub inbox: VecDeque<(Socket, Packet)>,
     /// Outputs that wait for the save in the first of them.
     pub unsynced: VecDeque<Output>,
-    pub stalled_until: Millis,
     pub alarm: Option<Millis>,
-    pub leaving: bool,
 }
 
-impl Machine {
-    pub fn clock(&self, now: Millis) -> Time {
-        Time(START + self.skew + now)
-    }
+pub(crate) fn clock(now: Millis) -> Time {
+    Time(START + now)
 }
 
 impl Process {
@@ -60,9 +46,7 @@ impl Process {
             links: HashMap::new(),
             inbox: VecDeque::new(),
             unsynced: VecDeque::new(),
-            stalled_until: 0,
             alarm: None,
-            leaving: false,
         }
     }
 
@@ -75,9 +59,5 @@ impl Process {
         let socket = self.sockets.remove(&link)?;
         self.links.remove(&socket);
         Some(socket)
-    }
-
-    pub fn is_busy(&self, now: Millis) -> bool {
-        now < self.stalled_until || !self.unsynced.is_empty()
     }
 }

@@ -1,6 +1,4 @@
-//! TCP as the bus sees it: each connection keeps its order, and a partition delays but never drops.
-
-use std::collections::{BTreeMap, BTreeSet};
+//! TCP as the bus sees it: each connection keeps its order.
 
 use slotwise_cluster::Millis;
 use slotwise_cluster::wire::Message;
@@ -20,7 +18,6 @@ impl Socket {
 pub(crate) enum Packet {
     Open,
     Opened,
-    Refused,
     Data(Box<Message>),
     Close,
 }
@@ -29,22 +26,17 @@ struct End {
     node: Node,
     /// When the last packet for this end arrives. No later one may come before it.
     last_arrival: Millis,
-    /// Nothing reaches this end any more, and nobody is told.
-    black_hole: bool,
 }
 
 #[derive(Default)]
 pub(crate) struct Network {
     ends: Vec<End>,
-    /// Pairs of sender and receiver between which nothing passes.
-    cuts: BTreeSet<(Node, Node)>,
-    held: BTreeMap<Socket, Vec<Packet>>,
 }
 
 impl Network {
     /// Returns the caller's end.
     pub fn connect(&mut self, from: Node, to: Node) -> Socket {
-        self.ends.extend([from, to].map(|node| End { node, last_arrival: 0, black_hole: false }));
+        self.ends.extend([from, to].map(|node| End { node, last_arrival: 0 }));
         Socket(self.ends.len() - 2)
     }
 
@@ -57,35 +49,5 @@ impl Network {
         let last = &mut self.ends[to.0].last_arrival;
         *last = (*last).max(now + latency);
         *last - now
-    }
-
-    /// Returns the packet if it gets through.
-    pub fn admit(&mut self, to: Socket, packet: Packet) -> Option<Packet> {
-        if self.ends[to.0].black_hole {
-            return None;
-        }
-        if self.is_cut(self.node(to.peer()), self.node(to)) {
-            self.held.entry(to).or_default().push(packet);
-            return None;
-        }
-        Some(packet)
-    }
-
-    pub fn is_cut(&self, from: Node, to: Node) -> bool {
-        self.cuts.contains(&(from, to))
-    }
-
-    pub fn cut(&mut self, from: Node, to: Node) {
-        self.cuts.insert((from, to));
-    }
-
-    pub fn swallow(&mut self, to: Socket) {
-        self.ends[to.0].black_hole = true;
-    }
-
-    /// Returns what was held up, for delivery before anything else.
-    pub fn heal(&mut self) -> BTreeMap<Socket, Vec<Packet>> {
-        self.cuts.clear();
-        std::mem::take(&mut self.held)
     }
 }

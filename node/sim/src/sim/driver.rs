@@ -1,51 +1,38 @@
 //! Does for a simulated node what the bus and the data side do for a real one.
 
-use slotwise_cluster::wire::{Body, Mark};
+use slotwise_cluster::wire::Body;
 use slotwise_cluster::{Action, Closure, Effect, LinkId, Output};
 
-use super::{Event, Sim, Timer};
+use super::{DISK_SYNC, Event, FULL_SYNC, LATENCY, Sim, Timer};
 use crate::Node;
-use crate::machine::Machine;
+use crate::machine::{Machine, clock};
 use crate::network::{Packet, Socket};
 
 const REPLICATION_RETRY: u64 = 100;
 
 impl Sim {
     pub(super) fn transmit(&mut self, to: Socket, packet: Packet) {
-        let latency = self.pick(self.conditions.latency.clone());
+        let latency = self.pick(LATENCY);
         let delay = self.network.delay(to, self.agenda.now(), latency);
         self.agenda.plan(delay, Event::Arrival(to, packet));
     }
 
-    /// The kernel's part: it answers for the process, whether that is stalled or gone.
+    /// The kernel's part: it answers for the process, even while that waits for its disk.
     pub(super) fn arrive(&mut self, socket: Socket, packet: Packet) {
         let node = self.network.node(socket);
-        let Some(packet) = self.network.admit(socket, packet) else { return };
-        let machine = &mut self.machines[node.0];
-        match (&mut machine.process, packet) {
-            _ if !machine.powered => {}
-            (None, Packet::Open) => self.transmit(socket.peer(), Packet::Refused),
-            (None, Packet::Data(_) | Packet::Opened) => self.transmit(socket.peer(), Packet::Close),
-            (None, _) => {}
-            (Some(process), packet) => {
-                let opening = matches!(packet, Packet::Open);
-                process.inbox.push_back((socket, packet));
-                if opening {
-                    self.transmit(socket.peer(), Packet::Opened);
-                }
-                self.work(node);
-            }
+        let Some(process) = &mut self.machines[node.0].process else { return };
+        let opening = matches!(packet, Packet::Open);
+        process.inbox.push_back((socket, packet));
+        if opening {
+            self.transmit(socket.peer(), Packet::Opened);
         }
+        self.work(node);
     }
 
     pub(super) fn ring(&mut self, node: Node, timer: Timer) {
         let now = self.now();
         let machine = &mut self.machines[node.0];
         let Some(process) = &mut machine.process else { return };
-        if now < process.stalled_until {
-            let delay = process.stalled_until - now;
-            return self.set_timer(node, delay, timer);
-        }
         match timer {
             Timer::Poll if process.alarm.take_if(|alarm| *alarm <= now).is_some() => {
                 self.work(node)
@@ -64,9 +51,8 @@ impl Sim {
 
     /// Handles all that has arrived as one batch, unless the process cannot run.
     fn work(&mut self, node: Node) {
-        let _span = self.span(node);
-        let now = self.now();
-        while let Some(process) = self.machines[node.0].process.as_mut().filter(|p| !p.is_busy(now))
+        while let Some(process) =
+            self.machines[node.0].process.as_mut().filter(|p| p.unsynced.is_empty())
         {
             match process.inbox.pop_front() {
                 Some((socket, packet)) => self.handle(node, socket, packet),
@@ -78,7 +64,7 @@ impl Sim {
     fn handle(&mut self, node: Node, socket: Socket, packet: Packet) {
         let peer = self.machines[self.network.node(socket.peer()).0].ip;
         let machine = &mut self.machines[node.0];
-        let now = machine.clock(self.agenda.now());
+        let now = clock(self.agenda.now());
         let process = machine.process.as_mut().expect("only a process has an inbox");
         match (process.links.get(&socket).copied(), packet) {
             (_, Packet::Open) => {
@@ -88,26 +74,14 @@ impl Sim {
             (None, Packet::Data(_) | Packet::Opened) => self.transmit(socket.peer(), Packet::Close),
             (None, _) => {}
             (Some(link), Packet::Opened) => process.cluster.connected(link, peer, now),
-            (_, Packet::Data(message))
-                if machine.poses_as_older
-                    && message.body == Body::VoteRequest
-                    && message.header.primary.is_none() => {}
             (Some(link), Packet::Data(message)) => {
                 let candidate = message.body == Body::Vote && !process.cluster.view().is_voter();
                 process.cluster.receive(link, *message, now);
-                if candidate && process.cluster.view().is_voter() {
-                    let verdict = self.safety.elected(process.cluster.view());
-                    self.check(verdict);
-                }
+                self.tally.elections += u64::from(candidate && process.cluster.view().is_voter());
             }
-            (Some(link), end) => {
+            (Some(link), Packet::Close) => {
                 process.unbind(link);
-                let refused = matches!(end, Packet::Refused);
-                process.cluster.closed(
-                    link,
-                    if refused { Closure::Refused } else { Closure::Lost },
-                    now,
-                );
+                process.cluster.closed(link, Closure::Lost, now);
             }
         }
     }
@@ -115,10 +89,10 @@ impl Sim {
     pub(super) fn poll(&mut self, node: Node) {
         let now = self.now();
         let machine = &mut self.machines[node.0];
-        let clock = machine.clock(now);
+        let clock = clock(now);
         let Some(process) = &mut machine.process else { return };
         process.cluster.feel_pulse(now);
-        let mut output = process.cluster.poll(clock);
+        let output = process.cluster.poll(clock);
         let delay = process.cluster.next_poll().since(clock);
         let idle = process.unsynced.is_empty();
         if process.alarm.is_none_or(|alarm| alarm > now + delay) {
@@ -128,9 +102,6 @@ impl Sim {
         if idle && output.save.is_none() {
             return self.carry_out(node, output);
         }
-        if self.conditions.send_before_sync {
-            self.act(node, std::mem::take(&mut output.actions));
-        }
         self.machines[node.0].process.as_mut().expect("it is running").unsynced.push_back(output);
         if idle {
             self.start_sync(node);
@@ -138,18 +109,13 @@ impl Sim {
     }
 
     fn start_sync(&mut self, node: Node) {
-        let delay = self.pick(self.conditions.disk_sync.clone());
+        let delay = self.pick(DISK_SYNC);
         self.set_timer(node, delay, Timer::Synced);
     }
 
     fn finish_sync(&mut self, node: Node) {
         let process = self.machines[node.0].process.as_mut().expect("it is running");
-        for mut output in std::mem::take(&mut process.unsynced) {
-            if let Some(text) = output.save.take() {
-                let verdict = self.safety.saved(&text);
-                self.check(verdict);
-                self.machines[node.0].disk = Some(text);
-            }
+        for output in std::mem::take(&mut process.unsynced) {
             self.carry_out(node, output);
         }
         self.work(node);
@@ -163,21 +129,13 @@ impl Sim {
                 self.close_streams(node);
             }
             let machine = &mut self.machines[node.0];
-            let clock = machine.clock(now);
+            let clock = clock(now);
             let Some(process) = &mut machine.process else { return };
-            machine.data.apply(effect, now);
+            machine.data.apply(effect);
             process.cluster.report(machine.data.status(), clock);
             process.alarm = Some(now);
-            match *effect {
-                Effect::PauseWrites(_) => process.cluster.paused(machine.data.position(), clock),
-                Effect::Follow { .. } => {
-                    self.set_timer(node, 1, Timer::Replicate { repeat: false })
-                }
-                Effect::HandoverEnded(outcome) => {
-                    machine.handover = Some(outcome);
-                    self.kill(node);
-                }
-                _ => {}
+            if let Effect::Follow { .. } = effect {
+                self.set_timer(node, 1, Timer::Replicate { repeat: false });
             }
             self.set_timer(node, 0, Timer::Poll);
         }
@@ -196,20 +154,11 @@ impl Sim {
                         self.transmit(socket.peer(), Packet::Close);
                     }
                 }
-                Action::Send { link, mut message } => {
+                Action::Send { link, message } => {
                     let Some(to) = process.sockets.get(&link).map(|socket| socket.peer()) else {
                         continue;
                     };
-                    if self.machines[node.0].poses_as_older {
-                        let older =
-                            |mark| Mark { term: None, doubts: false, outvoted: false, ..mark };
-                        message.header.mark = message.header.mark.map(older);
-                    }
-                    let verdict = self.safety.sent(&message, self.network.node(to));
-                    self.check(verdict);
-                    if message.body == Body::Vote {
-                        self.last_voter = Some(node);
-                    }
+                    self.tally.messages += 1;
                     self.transmit(to, Packet::Data(message));
                 }
             }
@@ -228,11 +177,10 @@ impl Sim {
     fn replicate(&mut self, node: Node) {
         let Some(upstream) = self.machines[node.0].data.upstream else { return };
         let source = self.directory.get(upstream.host.as_str()).copied().filter(|&source| {
-            let reachable =
-                !self.network.is_cut(source, node) && !self.network.is_cut(node, source);
-            let willing = self.is_awake(source) && self.cluster(source).may_feed_replicas();
+            let willing = self.machines[source.0].process.is_some()
+                && self.cluster(source).may_feed_replicas();
             let upstream_of_source = self.machines[source.0].data.upstream;
-            reachable && willing && upstream_of_source.is_none() && self.id(source) == upstream.id
+            willing && upstream_of_source.is_none() && self.id(source) == upstream.id
         });
         let mut data = std::mem::take(&mut self.machines[node.0].data);
         let before = data.status();
@@ -244,7 +192,7 @@ impl Sim {
                 self.stream_to(node);
             }
             Some(source) => {
-                let sync_time = self.pick(self.conditions.full_sync.clone());
+                let sync_time = self.pick(FULL_SYNC);
                 data.pull(&self.machines[source.0].data, self.now(), sync_time);
             }
             None => data.unlink(),
@@ -264,11 +212,9 @@ impl Sim {
     fn notice_lost_replicas(&mut self, primary: Node) {
         let id = self.id(primary);
         for replica in self.machines[primary.0].data.attached.clone() {
-            let Machine { data, powered, .. } = &self.machines[replica.0];
-            let reads = self.is_running(replica)
-                && data.linked
-                && data.upstream.is_some_and(|it| it.id == id);
-            if !reads && *powered && !self.network.is_cut(replica, primary) {
+            let Machine { data, process, .. } = &self.machines[replica.0];
+            let reads = data.linked && data.upstream.is_some_and(|it| it.id == id);
+            if !reads && process.is_some() {
                 self.machines[primary.0].data.detach(replica);
                 self.report(primary);
             }

@@ -1,55 +1,32 @@
 //! The simulated world, and the passing of its time.
 
 mod driver;
-mod faults;
 
 use std::collections::HashMap;
 use std::net::{IpAddr, Ipv4Addr};
 use std::ops::RangeInclusive;
 
-use slotwise_cluster::{
-    AdminError, Cluster, Command, Config, Guard, Millis, Outcome, Random, Time,
-};
+use slotwise_cluster::{Address, Cluster, Command, Config, Files, Host, Millis, Random, Time};
 
 use crate::Node;
 use crate::agenda::Agenda;
-use crate::data::{Contents, Data};
-use crate::machine::Machine;
+use crate::data::Data;
+use crate::machine::{Machine, Process, clock};
 use crate::network::{Network, Packet, Socket};
-use crate::safety::{Safety, Tally, Verdict};
 
-/// How slow things are, in milliseconds. A test may change them at any time.
-#[derive(Clone, Debug)]
-pub struct Conditions {
-    pub latency: RangeInclusive<Millis>,
-    pub disk_sync: RangeInclusive<Millis>,
-    pub full_sync: RangeInclusive<Millis>,
-    /// A deliberate bug, to show that the checks can fail: messages do not wait for the disk.
-    pub send_before_sync: bool,
-    /// Another: nodes that start from now on lack this guard.
-    pub disabled: Option<Guard>,
-    /// Whether each write must follow on its shard's last. That holds unless a failover is forced
-    /// or a copy is destroyed.
-    pub checks_terms: bool,
-}
+const LATENCY: RangeInclusive<Millis> = 1..=2;
+const DISK_SYNC: RangeInclusive<Millis> = 1..=4;
+const FULL_SYNC: RangeInclusive<Millis> = 20..=100;
 
-impl Default for Conditions {
-    fn default() -> Conditions {
-        Conditions {
-            latency: 1..=2,
-            disk_sync: 1..=4,
-            full_sync: 20..=100,
-            send_before_sync: false,
-            disabled: None,
-            checks_terms: false,
-        }
-    }
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Tally {
+    pub messages: u64,
+    pub elections: u64,
 }
 
 enum Event {
     Arrival(Socket, Packet),
-    /// Something is due in the process of this run of a machine.
-    Timer(Node, u32, Timer),
+    Timer(Node, Timer),
 }
 
 #[derive(Clone, Copy)]
@@ -60,63 +37,50 @@ enum Timer {
 }
 
 pub struct Sim {
-    pub conditions: Conditions,
     pub(crate) machines: Vec<Machine>,
-    pub(crate) random: Random,
-    seed: u64,
+    random: Random,
     agenda: Agenda<Event>,
     network: Network,
-    safety: Safety,
-    /// Who has each address and hostname.
+    /// Who has each address.
     directory: HashMap<String, Node>,
-    addresses_given: u32,
-    writes: u64,
-    /// The last node to send a vote.
-    pub(crate) last_voter: Option<Node>,
+    tally: Tally,
 }
 
 impl Sim {
     /// A world without machines.
-    pub fn new(seed: u64) -> Sim {
+    pub(crate) fn new() -> Sim {
         Sim {
-            conditions: Conditions::default(),
             machines: Vec::new(),
-            random: Random::from_seed(seed),
-            seed,
+            random: Random::from_seed(0),
             agenda: Agenda::new(),
             network: Network::default(),
-            safety: Safety::default(),
             directory: HashMap::new(),
-            addresses_given: 0,
-            writes: 0,
-            last_voter: None,
+            tally: Tally::default(),
         }
     }
 
-    /// Starts a new node on a new machine, whose clock is `skew` ahead.
-    pub fn add_node(&mut self, config: Config, skew: Millis) -> Node {
-        let (node, ip) = (Node(self.machines.len()), self.unused_address());
+    /// Starts a new node, with Redis's default settings, on a new machine.
+    pub(crate) fn add_node(&mut self) -> Node {
+        let node = Node(self.machines.len());
+        let ip = IpAddr::from(Ipv4Addr::from_bits(0x0a00_0001 + node.0 as u32));
         self.directory.insert(ip.to_string(), node);
-        self.directory.insert(config.hostname.clone(), node);
-        self.machines.push(Machine {
-            config,
-            ip,
-            skew,
-            powered: true,
-            disk: None,
-            data: Data::default(),
-            process: None,
-            run: 0,
-            poses_as_older: false,
-            handover: None,
+        let config = Config::new(Address::new(Host::UNKNOWN, 6379, 16379));
+        let random = Random::from_seed(self.random.word());
+        let cluster = Cluster::new(config, None, random, clock(self.now()));
+        let (id, process) = (cluster.view().my_id(), Some(Process::new(cluster)));
+        self.machines.push(Machine { ip, id, data: Data::default(), process });
+        self.set_timer(node, 0, Timer::Replicate { repeat: true });
+        self.drive(node, |cluster, data, now| {
+            cluster.report(data.status(), now);
+            cluster.loaded(Files::Empty, now);
         });
-        self.restart(node);
         node
     }
 
-    pub fn unused_address(&mut self) -> IpAddr {
-        self.addresses_given += 1;
-        Ipv4Addr::from_bits(0x0a00_0000 + self.addresses_given).into()
+    /// Its peers hear nothing at all.
+    pub fn power_off(&mut self, node: Node) {
+        self.close_streams(node);
+        self.machines[node.0].process = None;
     }
 
     /// Milliseconds since the start.
@@ -125,18 +89,15 @@ impl Sim {
     }
 
     pub fn tally(&self) -> Tally {
-        self.safety.tally
+        self.tally
     }
 
-    pub fn run_for(&mut self, span: Millis) {
+    fn run_for(&mut self, span: Millis) {
         let limit = self.now() + span;
         while let Some(event) = self.agenda.next(limit) {
             match event {
                 Event::Arrival(socket, packet) => self.arrive(socket, packet),
-                Event::Timer(node, run, timer) if self.machines[node.0].run == run => {
-                    self.ring(node, timer);
-                }
-                Event::Timer(..) => {}
+                Event::Timer(node, timer) => self.ring(node, timer),
             }
         }
     }
@@ -147,55 +108,22 @@ impl Sim {
         let start = self.now();
         while !condition(self) {
             let waited = self.now() - start;
-            if waited > 600_000 {
-                self.fail(&format!("gave up waiting until {what}\n{}", self.describe()));
-            }
+            assert!(waited <= 600_000, "gave up waiting until {what}");
             self.run_for(1 + waited / 100);
         }
         self.now() - start
     }
 
     /// Gives a CLUSTER command to a running node, and waits for it to be saved.
-    pub fn execute(&mut self, node: Node, command: Command) -> Result<Outcome, AdminError> {
+    pub(crate) fn must(&mut self, node: Node, command: Command) {
         let result = self.drive(node, |cluster, data, now| cluster.execute(command, data, now));
+        result.unwrap_or_else(|error| panic!("{node:?} refused a command: {error}"));
         self.run_until("the command is saved", |sim| {
             sim.machines[node.0]
                 .process
                 .as_ref()
                 .is_none_or(|p| p.unsynced.iter().all(|o| !o.binding))
         });
-        result
-    }
-
-    /// Offers a node a write for its shard. Returns the write's number if it is acknowledged.
-    pub fn write(&mut self, node: Node) -> Option<u64> {
-        if !self.takes_writes(node) {
-            return None;
-        }
-        if self.conditions.checks_terms {
-            let (view, data) = (self.view(node), &self.machines[node.0].data);
-            let (shard, id) = (view.shard_of(view.myself()), view.my_id());
-            let verdict = self.safety.acknowledged(shard, id, &data.lineage);
-            self.check(verdict);
-        }
-        Some(self.append(node))
-    }
-
-    /// Changes which slots a running primary has the keys of. Its replicas follow as with a write.
-    pub fn set_contents(&mut self, node: Node, contents: Contents) {
-        let data = &mut self.machines[node.0].data;
-        if data.contents != contents {
-            (data.contents, data.edits) = (contents, data.edits + 1);
-            self.append(node);
-        }
-    }
-
-    fn append(&mut self, node: Node) -> u64 {
-        self.writes += 1;
-        self.machines[node.0].data.log.push(self.writes);
-        self.report(node);
-        self.stream_from(node);
-        self.writes
     }
 
     /// Lets a node's replicas see, after the network's delay, what has become of it.
@@ -209,7 +137,7 @@ impl Sim {
     }
 
     fn stream_to(&mut self, node: Node) {
-        let delay = self.pick(self.conditions.latency.clone());
+        let delay = self.pick(LATENCY);
         self.set_timer(node, delay, Timer::Replicate { repeat: false });
     }
 
@@ -219,36 +147,19 @@ impl Sim {
 
     /// Calls the protocol of a running node, and has it polled.
     fn drive<T>(&mut self, node: Node, call: impl FnOnce(&mut Cluster, &Data, Time) -> T) -> T {
-        let _span = self.span(node);
         let machine = &mut self.machines[node.0];
-        let now = machine.clock(self.agenda.now());
+        let now = clock(self.agenda.now());
         let process = machine.process.as_mut().expect("the node is running");
         let result = call(&mut process.cluster, &machine.data, now);
         self.poll(node);
         result
     }
 
-    /// Labels the protocol's log lines with the node and the virtual time.
-    fn span(&self, node: Node) -> tracing::span::EnteredSpan {
-        tracing::info_span!(parent: None, "sim", ms = self.now(), node = ?self.id(node)).entered()
-    }
-
     fn set_timer(&mut self, node: Node, delay: Millis, timer: Timer) {
-        self.agenda.plan(delay, Event::Timer(node, self.machines[node.0].run, timer));
+        self.agenda.plan(delay, Event::Timer(node, timer));
     }
 
-    pub(crate) fn pick(&mut self, range: RangeInclusive<u64>) -> u64 {
+    fn pick(&mut self, range: RangeInclusive<u64>) -> u64 {
         range.start() + self.random.below(range.end() - range.start() + 1)
-    }
-
-    fn check(&self, verdict: Verdict) {
-        if let Err(violation) = verdict {
-            self.fail(&violation);
-        }
-    }
-
-    #[track_caller]
-    pub(crate) fn fail(&self, what: &str) -> ! {
-        panic!("seed {} at {} ms: {what}", self.seed, self.now());
     }
 }
