@@ -10,7 +10,7 @@ MINUTES ?= 30
 KIND_CLUSTER ?= slotwise
 KIND_CONFIG := $(CURDIR)/.slotwise/kubeconfig
 # The simulator's tests need optimised code, so they are left out of every other build of tests.
-STORM := cargo test --locked --package slotwise-storm --profile storm --features tests
+STORM := cargo test --locked --profile storm --package slotwise-storm --package slotwise-machines --features tests
 SCRIPTS := .ci/run e2e/clients/run examples/on-kind.sh
 
 .PHONY: run test test-long lint run-kind stop-kind bench soak crds
@@ -38,12 +38,13 @@ test-long:
 	cargo test --locked --workspace --test upgrade
 	NEMESIS_SECONDS=600 cargo test --locked --workspace --test nemesis
 	SEEDS=0..1000 cargo test --locked --workspace --test round_trips
-	SEEDS=0..5000 cargo test --locked --package slotwise-sim seeds
+	SEEDS=0..500 $(STORM) --test protocol elections_stay
+	SEEDS=0..500 $(STORM) --test stories converges
 	SEEDS=0..10000 $(STORM) --test seeds no_client
 
 lint:
 	cargo fmt --all --check
-	cargo clippy --locked --workspace --all-targets --features slotwise-storm/tests -- -D warnings
+	cargo clippy --locked --workspace --all-targets --features slotwise-storm/tests,slotwise-machines/tests -- -D warnings
 	cargo clippy --locked --workspace --test upgrade -- -D warnings
 	e2e/clients/run lint
 	e2e/clients/run tool shellcheck $(SCRIPTS)

@@ -164,11 +164,11 @@ fn open_slots_do_not_harm_a_replica_of_redis_8() {
 #[test]
 fn a_target_that_dies_while_it_closes_a_move_leaves_the_keys_to_its_successor() {
     let mut cluster = patient(3).replicas(2).start();
-    wait_until_listed(&cluster);
+    set_timeout(&mut cluster, 5000);
     cluster[0].client().ok(&["SET", "{b}moved", "1"]);
     open_slot(&cluster[0], &cluster[1]);
     migrate(&cluster[0], &cluster[1], "{b}moved");
-    wait_until_caught_up(&cluster[1], &cluster[4]);
+    [4, 7].into_iter().for_each(|replica| wait_until_caught_up(&cluster[1], &cluster[replica]));
     // The command waits for this replica, and its claim with it.
     cluster[7].signal(Signal::Stop);
     let (mut client, before) = (cluster[1].client(), number(&cluster[4], "slave_repl_offset"));

@@ -84,6 +84,8 @@ pub(crate) struct Ledger {
     harms: Harms,
     /// Machines whose node has ended, and whose files have yet to be looked at.
     ended: Vec<Host>,
+    /// As of the last look, since a member that has stopped may be gone from the platform by now.
+    shards: Vec<Vec<Host>>,
     steps_seen: usize,
     has_moves: bool,
     /// Whether this round may have faults, or only planned operations.
@@ -103,6 +105,7 @@ impl Ledger {
             reigns,
             harms,
             ended,
+            shards: Vec::new(),
             steps_seen,
             has_moves,
             has_faults,
@@ -180,6 +183,7 @@ impl Ledger {
         emptied
             .into_iter()
             .for_each(|host| self.forget(host, &files::Kept::default(), is_volatile));
+        self.shards = self.operator.shards();
     }
 
     /// For a machine whose files have been tampered with.
@@ -216,7 +220,7 @@ impl Ledger {
     fn forget(&mut self, host: Host, kept: &files::Kept, is_excused: bool) {
         // Without a fault, nothing may take the last copy. With moves, any shard may have it.
         let (may_destroy, has_moves) = (self.has_faults && is_excused, self.has_moves);
-        let shards = self.operator.shards();
+        let shards = [self.operator.shards(), self.shards.clone()].concat();
         self.reigns.note_forgetting(host);
         for (_, entry) in self.entries().filter(|&(write, _)| !kept.has(write)) {
             entry.forgetters.insert(host, now());
