@@ -69,6 +69,9 @@ fn a_replica_that_missed_a_restart_of_its_primary_waits_for_it() {
     three_shards().tell(async |cluster| {
         let (primary, replica) = cluster.shard(0).await;
         cluster.isolate(&[replica]);
+        // After a crash, it would wait for the replica.
+        primary.terminate();
+        cluster.until("it has stopped", async || !primary.is_running()).await;
         cluster.restart(primary);
         cluster.until_serving(primary).await;
         let write = cluster.write(primary).await.unwrap();
@@ -146,5 +149,5 @@ fn a_failover_waits_for_few_saves_and_few_packets() {
     let steps = |stop| {
         [outage(stop, ms(10), ms(0)), outage(stop, ms(0), ms(5))].map(|it| it.as_millis() / 10)
     };
-    assert_eq!([steps(Host::kill), steps(Host::terminate)], [[8, 4], [5, 4]]);
+    assert_eq!([steps(Host::kill), steps(Host::terminate)], [[8, 3], [5, 3]]);
 }

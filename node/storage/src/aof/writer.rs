@@ -161,7 +161,7 @@ impl Writer {
     }
 
     fn send(&self, job: Job) {
-        self.jobs.send(job).ok().expect("the thread lives as long as the writer");
+        self.jobs.send(job).expect("the thread lives as long as the writer");
     }
 }
 
