@@ -197,7 +197,6 @@ fn contest(cx: &mut Context, claim: &Claim, slots: &SlotSet) {
     for (owner, part) in cx.view.slots.split(slots) {
         let owner = owner.map(|owner| &cx.view[owner]);
         let succeeds = owner.is_some_and(|owner| owner.shard == cx.view[claim.owner].shard);
-        let contested = part.clone();
         let mut won = match owner {
             Some(owner)
                 if succeeds && claim.term.supersedes(owner.term) && cx.keeps(Guard::Term) =>
@@ -211,7 +210,7 @@ fn contest(cx: &mut Context, claim: &Claim, slots: &SlotSet) {
         };
         let loser = owner.map(|owner| owner.id);
         if !succeeds {
-            moves::settle_by_keys(cx, claim.owner, &contested, &mut won);
+            moves::keep_imported(cx, claim.owner, &mut won);
         }
         // An import is closed by hand. Only a failover at its source may change the owner.
         for &slot in cx.view.importing.keys().filter(|_| !succeeds && cx.view.myself().is_primary())

@@ -64,20 +64,9 @@ pub(crate) fn note_import(cx: &mut Context, slot: Slot, source: NodeId, keys: us
     }
 }
 
-/// Corrects which of `contested` a claimant has `won` by its epoch, for moves that go key by key.
-/// Their keys are at the target, so the target's claim stands.
-pub(crate) fn settle_by_keys(
-    cx: &mut Context,
-    claimant: NodeId,
-    contested: &SlotSet,
-    won: &mut SlotSet,
-) {
+/// Takes out of what a claimant has `won` by its epoch the slots whose keys have just come from it.
+pub(crate) fn keep_imported(cx: &mut Context, claimant: NodeId, won: &mut SlotSet) {
     let (view, shard) = (&cx.view, cx.view[claimant].shard);
-    for (&slot, &target) in view.migrating.iter().filter(|(slot, _)| contested.contains(**slot)) {
-        if view.get(target).is_some_and(|target| view.shard_of(target) == shard) {
-            won.insert(slot);
-        }
-    }
     for (&slot, imported) in &cx.imported {
         let is_leaving = view.migrating.contains_key(&slot) || view.ceded.contains(slot);
         let is_ours = view.slots.owner(slot) == Some(view.my_id());
