@@ -80,6 +80,8 @@ fn a_link_that_outgrows_its_limit_is_replaced() {
 
     // A client would be held before it reached the limit, but a script cannot be.
     let flood = "for _ = 1, 50 do redis.call('PUBLISH', 'filler', ARGV[1]) end return 0";
+    // A script waits for the first lease, which needs the peer, and so does this write.
+    publisher.int(&["DEL", "{b}none"]);
     cluster[1].signal(Signal::Stop);
     wait_until("the link is closed", || {
         publisher.int(&["EVAL", flood, "0", &filler]);

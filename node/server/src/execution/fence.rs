@@ -45,7 +45,7 @@ fn toggle(node: &mut Node) {
 pub fn holds(routing: &Routing, command: &Command, flags: Flags) -> Outcome<bool> {
     if routing.is_ok() {
         let writes = flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE);
-        return Ok(writes || replies::shows_data(command));
+        return Ok(writes && command.spec.group != "pubsub" || replies::shows_data(command));
     }
     // A cluster that is down is taken apart by emptying its nodes and resetting them.
     let dismantles =
