@@ -3,10 +3,9 @@
 use std::time::Duration;
 
 use slotwise_host::{task, time};
-use slotwise_resp::Reply;
 
 use super::aof;
-use crate::blocked::{self, Blocked, finish_wait};
+use crate::blocked::{self, Blocked};
 use crate::clients::modes::Awaited;
 use crate::clients::{Clients, Handle};
 use crate::cluster;
@@ -41,21 +40,10 @@ pub fn sync(
             Ok::<_, String>(())
         };
         let outcome = time::timeout(PATIENCE, safety).await;
-        let answer = |reply: &mut Reply| match outcome {
+        super::answer(shared, id, |reply| match outcome {
             Some(Ok(())) => reply.ok(),
             Some(Err(cause)) => reply.error(format!("ERR {cause}")),
             None => reply.simple("BEHIND"),
-        };
-        shared.with(|node| {
-            node.clients.find(id).map(|client| {
-                finish_wait(
-                    &mut node.observers.blocked,
-                    &mut node.clients,
-                    &node.settings,
-                    client,
-                    answer,
-                )
-            })
         });
     });
 }

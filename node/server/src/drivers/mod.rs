@@ -51,21 +51,25 @@ pub fn defer(
     let id = clients[client].id;
     task::spawn(async move {
         let outcome = work.await;
-        let answer = |reply: &mut Reply| match outcome {
+        answer(shared, id, |reply| match outcome {
             Ok(()) => reply.ok(),
             Err(error) => reply.error(error),
-        };
-        shared.with(|node| {
-            node.clients.find(id).map(|client| {
-                finish_wait(
-                    &mut node.observers.blocked,
-                    &mut node.clients,
-                    &node.settings,
-                    client,
-                    answer,
-                )
-            })
         });
     });
     clients[client].wait = Some(Wait { awaited: Awaited::Task, deadline: None });
+}
+
+/// Ends the wait of the client with this id, if it is still there.
+fn answer(shared: Shared, id: u64, write: impl FnOnce(&mut Reply)) {
+    shared.with(|node| {
+        if let Some(client) = node.clients.find(id) {
+            finish_wait(
+                &mut node.observers.blocked,
+                &mut node.clients,
+                &node.settings,
+                client,
+                write,
+            );
+        }
+    });
 }

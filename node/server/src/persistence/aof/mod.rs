@@ -118,8 +118,11 @@ impl Aof {
         if !self.is_on() || position == 0 {
             return Durability::Reached;
         }
-        let is_reached =
-            if is_strict { self.has_synced(position) } else { self.has_written(position) };
+        let is_reached = if is_strict {
+            self.has_synced(position)
+        } else {
+            position <= self.progress.written.position
+        };
         match self.error().is_some() || is_strict && self.cannot_start().is_some() {
             _ if is_reached => Durability::Reached,
             false => Durability::Pending,
@@ -144,12 +147,6 @@ impl Aof {
         cause
             .filter(|_| self.is_on())
             .map(|cause| format!("MISCONF Errors writing to the AOF file: {cause}"))
-    }
-
-    /// Whether a change would outlast the process, as far as the AOF is meant to see to that.
-    #[inline]
-    fn has_written(&self, position: u64) -> bool {
-        !self.is_on() || position <= self.progress.written.position && self.spoiled.is_none()
     }
 
     pub fn has_synced(&self, position: u64) -> bool {

@@ -28,7 +28,10 @@ impl Unsynced {
         }
         self.bytes += commands.len();
         match self.batches.back_mut().filter(|_| !starts_batch) {
-            Some(batch) => (batch.0, ()) = (end, batch.1.extend_from_slice(commands)),
+            Some((batch_end, batch)) => {
+                *batch_end = end;
+                batch.extend_from_slice(commands);
+            }
             None => self.batches.push_back((end, commands.to_vec())),
         }
     }
