@@ -76,7 +76,10 @@ fn a_change_that_cannot_be_saved_is_not_confirmed() {
     let mut server = Server::ours().clustered().start();
     let obstacle = server.folder().join("nodes.conf.tmp");
     slotwise_e2e::wait_until("no save is under way", || std::fs::create_dir(&obstacle).is_ok());
-    assert!(server.client().error(&["CLUSTER", "ADDSLOTS", "7"]).contains("error saving"));
+    let [first, next] =
+        ["7", "8"].map(|slot| server.client().error(&["CLUSTER", "ADDSLOTS", slot]));
+    assert!(first.contains("error saving") && first.contains("has been made"), "{first}");
+    assert!(next.contains("error saving") && !next.contains("has been made"), "{next}");
     std::fs::remove_dir(obstacle).unwrap();
     server.client().ok(&["CLUSTER", "SAVECONFIG"]);
     server.restart();

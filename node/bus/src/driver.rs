@@ -224,6 +224,10 @@ impl Driver {
         self.routing_version.load(Acquire)
     }
 
+    pub fn is_unable_to_save(&self) -> bool {
+        thread::wait(self.disk.lock()).failing
+    }
+
     /// Saves, then tells the data side, then sends. Fails if a promise could not be saved.
     pub fn flush(self: &Arc<Self>) -> io::Result<()> {
         let mut disk = thread::wait(self.disk.lock());

@@ -40,7 +40,7 @@ use slotwise_settings::Settings;
 use slotwise_tls::Tls;
 use tokio::sync::{mpsc, oneshot};
 
-pub use crate::command::parse_setslot;
+pub use crate::command::{APPLIED, parse_setslot};
 use crate::driver::Driver;
 pub use crate::effect::{Delivery, Effect, Lease};
 use crate::store::Store;
@@ -129,6 +129,11 @@ impl Bus {
     /// ports.
     pub fn command(&self, arguments: &[&[u8]], tls: bool, data: &dyn SlotData, reply: &mut Reply) {
         command::run(&self.driver, arguments, tls, data, reply);
+    }
+
+    /// As [`command`](Self::command), for one that has been parsed. The error has no code.
+    pub fn apply(&self, command: Command, data: &dyn SlotData) -> Result<(), String> {
+        command::apply(&self.driver, command, data).map(drop)
     }
 
     /// Looks at this node's view, which may be ahead of [`routing`](Self::routing).

@@ -8,7 +8,8 @@ use tracing::warn;
 use crate::context::Context;
 use crate::failover::manual::ManualFailover;
 use crate::{
-    Address, Effect, Epoch, Member, NodeId, Role, ShardId, Term, View, claims, membership, moves,
+    Address, Effect, Epoch, Member, NodeId, Role, ShardId, Term, View, arrivals, claims,
+    membership, moves,
 };
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -301,8 +302,9 @@ fn mirror(cx: &mut Context, slot: Slot, action: SlotAction) {
                 view.get(owner).is_some_and(|it| view.shard_of(it) == view[primary].shard);
             if is_ours {
                 // Until the bus has the primary's claim, a successor must go on importing.
-                view.importing
-                    .retain(|&open, _| open != slot || view.slots.owner(slot) != Some(primary));
+                if view.slots.owner(slot) == Some(primary) {
+                    arrivals::close(cx, &slots);
+                }
             } else if view.slots.owner(slot) == Some(primary) {
                 view.disowned.insert(slot);
                 claims::cede(cx, &slots);
@@ -319,11 +321,7 @@ fn give_slot(cx: &mut Context, slot: Slot, owner: NodeId, data: &dyn SlotData) {
         cx.view.migrating.remove(&slot);
     }
     cx.view.assign(&SlotSet::from_iter([slot]), owner);
-    cx.imported.remove(&slot);
-    if owner == me
-        && let Some(source) = cx.view.importing.remove(&slot)
-    {
-        moves::note_import(cx, slot, source, data.keys_in_slot(slot));
+    if owner == me && arrivals::close(cx, &SlotSet::from_iter([slot])) {
         // Nobody votes on a slot move. If two take the same epoch, the collision rule parts them.
         claims::bump_epoch(cx);
     }

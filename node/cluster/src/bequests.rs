@@ -8,7 +8,7 @@ use tracing::warn;
 
 use crate::context::Context;
 use crate::wire::{Body, Claim};
-use crate::{Member, NodeId, ShardId, Time, lease};
+use crate::{Member, NodeId, ShardId, Term, Time, lease};
 
 #[derive(Debug)]
 pub(crate) struct Bequest {
@@ -35,22 +35,27 @@ pub(crate) fn offer(cx: &mut Context) {
         }
         let is_heir = |owner: &&Member| owner.shard == bequest.shard && owner.knows_terms();
         let heir = cx.view.slots.owners().map(|id| &cx.view[id]).find(is_heir);
-        if let Some(heir) = heir.filter(|_| cx.now >= bequest.due) {
-            let claim = Claim {
-                owner: heir.id,
-                epoch: heir.config_epoch,
-                term: heir.term,
-                shard: Some(heir.shard),
-                slots: bequest.slots.clone().into(),
-            };
+        if let Some(heir) = heir.map(|heir| heir.id).filter(|_| cx.now >= bequest.due) {
             bequest.due = cx.now + cx.config.node_timeout / 2;
-            if claim.owner == cx.view.my_id() {
-                accept(cx, &claim);
-            } else {
-                cx.send_to(claim.owner, Body::Update(claim));
-            }
+            propose(cx, heir, &bequest.slots);
         }
         cx.bequests.push(bequest);
+    }
+}
+
+/// Offers a primary, which may be this node, those of `slots` that nobody claims.
+pub(crate) fn propose(cx: &mut Context, heir: NodeId, slots: &SlotSet) {
+    let (Member { config_epoch: epoch, term, shard, .. }, slots) =
+        (&cx.view[heir], unclaimed(cx, slots));
+    if slots.is_empty() || *term == Term::NONE {
+        return;
+    }
+    let claim =
+        Claim { owner: heir, epoch: *epoch, term: *term, shard: Some(*shard), slots: slots.into() };
+    if heir == cx.view.my_id() {
+        accept(cx, &claim);
+    } else {
+        cx.send_to(heir, Body::Update(claim));
     }
 }
 
@@ -59,8 +64,8 @@ pub(crate) fn accept(cx: &mut Context, offer: &Claim) {
     let (myself, slots) = (cx.view.myself(), unclaimed(cx, &offer.slots));
     let is_meant = (offer.shard, offer.term) == (Some(myself.shard), myself.term);
     let is_calm = cx.view.slots.owners().all(|owner| cx.view[owner].is_up());
-    if is_meant && is_calm && cx.view.is_voter() && !slots.is_empty() {
-        warn!("Taking the slots {slots}, which this node's predecessor left without an owner");
+    if is_meant && is_calm && myself.is_primary() && !slots.is_empty() {
+        warn!("Taking the slots {slots}, which this shard had taken and nobody claims");
         cx.view.importing.retain(|&slot, _| !slots.contains(slot));
         cx.view.assign(&slots, cx.view.my_id());
         lease::renew(cx);

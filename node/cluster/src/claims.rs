@@ -6,7 +6,7 @@ use tracing::{info, warn};
 use crate::context::Context;
 use crate::wire::{Body, Claim, Header, NodeFlags};
 use crate::{
-    Effect, Epoch, Guard, LinkId, Member, NodeId, Role, ShardId, Term, bequests, lease, moves,
+    Effect, Epoch, Guard, LinkId, Member, NodeId, Role, ShardId, Term, arrivals, bequests, lease,
 };
 
 /// Takes in the role and the slots that a heartbeat gives for its sender.
@@ -209,8 +209,8 @@ fn contest(cx: &mut Context, claim: &Claim, slots: &SlotSet) {
             _ => part,
         };
         let loser = owner.map(|owner| owner.id);
-        if !succeeds {
-            moves::keep_imported(cx, claim.owner, &mut won);
+        if !succeeds && loser == Some(cx.view.leader_of(cx.view.myself()).id) {
+            arrivals::defend(cx, claim.owner, &mut won);
         }
         // An import is closed by hand. Only a failover at its source may change the owner.
         for &slot in cx.view.importing.keys().filter(|_| !succeeds && cx.view.myself().is_primary())
@@ -222,7 +222,7 @@ fn contest(cx: &mut Context, claim: &Claim, slots: &SlotSet) {
         }
         cx.view.assign(&won, claim.owner);
         if cx.view.myself().primary() == Some(claim.owner) {
-            cx.view.importing.retain(|&slot, _| !won.contains(slot));
+            arrivals::close(cx, &won);
         }
         cx.changed();
         if let Some(loser) = loser {
@@ -389,7 +389,7 @@ pub(crate) fn succeed(cx: &mut Context, primary: NodeId) {
     cx.view.slots.release(&cx.view.slots.of(primary).clone());
     let owned = cx.view.slots.of(me).clone();
     cx.view.migrating.retain(|&slot, _| owned.contains(slot));
-    cx.view.importing.retain(|&slot, _| !owned.contains(slot));
+    arrivals::close(cx, &owned);
     begin_term(cx, latest.succeeded(epoch));
     // The shard's vote in the epochs so far was its old primary's, who may well have used it.
     cx.view.last_vote_epoch = cx.view.current_epoch;

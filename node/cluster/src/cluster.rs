@@ -17,6 +17,7 @@ use crate::heartbeat::{self, Heartbeats};
 use crate::lease::{self, Tenure};
 use crate::member::is_plain;
 use crate::membership::{self, Membership};
+use crate::moves::Withdrawn;
 use crate::pulse::Pulse;
 use crate::replication::Replication;
 use crate::wire::{Body, Heartbeat, Mark, Message, Publication};
@@ -43,6 +44,7 @@ pub struct Cluster {
     pause: WritePause,
     handover: Handover,
     recovery: Recovery,
+    withdrawn: Withdrawn,
     /// The member that this primary was last seen to wait for, and whether the log has said so.
     waiting: Option<(NodeId, bool)>,
     migration: ReplicaMigration,
@@ -65,6 +67,7 @@ impl Cluster {
         view.set_tls(config.tls);
         view.peers_mut().iter_mut().for_each(|peer| peer.contact.vouching.assume_given(now));
         let withholding = view.keeps_keys();
+        let withdrawn = Withdrawn::at_start(&mut view);
         let cx = Context {
             config: config.clone(),
             replication: Replication::new(!view.myself().is_primary()),
@@ -74,7 +77,7 @@ impl Cluster {
             now,
             bans: Default::default(),
             bequests: Vec::new(),
-            imported: Default::default(),
+            disclaimers: Default::default(),
             stance: Stance { loading: true, withholding, ..Stance::default() },
             pending: Pending { committed: true, ..Pending::default() },
             output: Output::default(),
@@ -95,6 +98,7 @@ impl Cluster {
             pause: WritePause::default(),
             handover: Handover::default(),
             recovery: Recovery::new(&cx),
+            withdrawn,
             waiting: None,
             migration: ReplicaMigration::default(),
             upstream: None,
@@ -299,6 +303,7 @@ impl Cluster {
         membership::learn_whereabouts(cx, &link, message);
         membership::learn_extensions(cx, header, &heartbeat.extensions);
         claims::learn(cx, link_id, header, heartbeat.extensions.shard);
+        arrivals::hear(cx, header);
         moves::remind_replica(cx, link_id, header);
         // A new epoch would make a primary that has been replaced, and does not know it, win again.
         if !self.health.is_wary(cx.now) {
@@ -346,7 +351,10 @@ impl Cluster {
         let was_overdue = self.tenure.is_overdue(cx);
         if ticking || cx.pending.changed || cx.pending.lease {
             self.tenure.review(cx, self.pause.end());
+            self.withdrawn.review(cx, self.tenure.is_held(cx.now));
         }
+        let is_at_work = cx.view.is_voter() && !cx.stance.withholding && !self.pause.is_on();
+        cx.stance.at_work_until = if is_at_work { self.tenure.end() } else { Time::ZERO };
         let is_overdue = self.tenure.is_overdue(cx);
         if (ticking || cx.pending.changed || is_overdue != was_overdue)
             && let Some(review) = self.health.review(cx, is_overdue)
@@ -373,6 +381,7 @@ impl Cluster {
         self.migration.tick(cx);
         moves::remind_successors(cx);
         bequests::offer(cx);
+        arrivals::review(cx);
         self.explain_wait();
     }
 

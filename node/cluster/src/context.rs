@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use crate::arrivals::Disclaimers;
 use crate::bequests::Bequest;
 use crate::replication::Replication;
 use crate::wire::{Body, Header, Mark, Message, NodeFlags};
@@ -20,7 +21,7 @@ pub(crate) struct Context {
     /// Forgotten ids, and until when gossip may not bring each back.
     pub bans: BTreeMap<NodeId, Time>,
     pub bequests: Vec<Bequest>,
-    pub imported: std::collections::BTreeMap<slotwise_slot::Slot, crate::moves::Imported>,
+    pub disclaimers: Disclaimers,
     pub stance: Stance,
     pub pending: Pending,
     pub output: Output,
@@ -43,6 +44,8 @@ pub(crate) struct Stance {
     pub heir: Option<NodeId>,
     /// A replica is not attached to this primary, and could be elected quickly.
     pub lacks_a_replica: bool,
+    /// Until when this primary serves its slots under a lease.
+    pub at_work_until: Time,
     /// The replica for which writes are paused, and where they stopped.
     pub paused_for: Option<(NodeId, Position)>,
 }

@@ -194,6 +194,10 @@ impl Tenure {
         self.has_restarted
     }
 
+    pub fn end(&self) -> Time {
+        self.granted.until
+    }
+
     pub fn is_held(&self, now: Time) -> bool {
         now < self.granted.until
     }

@@ -6,6 +6,7 @@
 //! seed, so the simulator replays the same code that the server runs.
 
 mod admin;
+mod arrivals;
 mod bequests;
 mod claims;
 mod cluster;

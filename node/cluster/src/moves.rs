@@ -5,12 +5,12 @@
 
 use std::collections::BTreeMap;
 
-use slotwise_slot::{Slot, SlotSet};
+use slotwise_slot::SlotSet;
 use tracing::info;
 
 use crate::context::Context;
 use crate::wire::{Body, Claim, Header};
-use crate::{AdminError, LinkId, NodeId, ShardId, Term, Time, claims, lease};
+use crate::{AdminError, Epoch, LinkId, Member, NodeId, Term, Time, View, bequests, claims, lease};
 
 /// Takes slots from a source that holds their writes, or from this node's failed predecessor.
 pub(crate) fn take(cx: &mut Context, from: NodeId, slots: &SlotSet) -> Result<(), AdminError> {
@@ -29,6 +29,9 @@ pub(crate) fn take(cx: &mut Context, from: NodeId, slots: &SlotSet) -> Result<()
     info!("Taking the slots {slots} from node {from}");
     cx.view.importing.retain(|&slot, _| !slots.contains(slot));
     cx.view.assign(slots, cx.view.my_id());
+    if !inherits {
+        cx.view.unheard = cx.view.unheard.union(slots);
+    }
     outbid(cx, 1);
     Ok(())
 }
@@ -48,42 +51,70 @@ pub(crate) fn keep_undecided(cx: &mut Context) {
     }
 }
 
-/// A slot that has just come key by key. Its source may win an epoch before it hears of that.
+/// Slots that this node had taken, unheard by a majority, when it stopped. It has served no write
+/// to them, and may be back without their keys. So they are its own only if their source let go.
 #[derive(Debug)]
-pub(crate) struct Imported {
-    from: ShardId,
-    until: Time,
+pub(crate) struct Withdrawn {
+    slots: SlotSet,
+    /// An owner above this epoch can no longer lose to the old claim.
+    epoch: Epoch,
+    /// By then, word of that claim has reached its source if it ever will.
+    until: Option<Time>,
 }
 
-pub(crate) fn note_import(cx: &mut Context, slot: Slot, source: NodeId, keys: usize) {
-    let now = cx.now;
-    cx.imported.retain(|_, imported| imported.until > now);
-    if let Some(source) = cx.view.get(source).filter(|_| keys > 0) {
-        let until = now + 2 * cx.config.node_timeout.clamp(5000, 60_000);
-        cx.imported.insert(slot, Imported { from: cx.view.shard_of(source), until });
+impl Withdrawn {
+    pub fn at_start(view: &mut View) -> Withdrawn {
+        let slots = view.unheard.clone();
+        view.slots.release(&slots.intersection(view.slots.of(view.my_id())));
+        Withdrawn { slots, epoch: view.myself().config_epoch, until: None }
     }
-}
 
-/// Takes out of what a claimant has `won` by its epoch the slots whose keys have just come from it.
-pub(crate) fn keep_imported(cx: &mut Context, claimant: NodeId, won: &mut SlotSet) {
-    let (view, shard) = (&cx.view, cx.view[claimant].shard);
-    for (&slot, imported) in &cx.imported {
-        let is_leaving = view.migrating.contains_key(&slot) || view.ceded.contains(slot);
-        let is_ours = view.slots.owner(slot) == Some(view.my_id());
-        if imported.from == shard
-            && cx.now < imported.until
-            && is_ours
-            && !is_leaving
-            && won.contains(slot)
-        {
-            won.remove(slot);
-            cx.pending.outbid = true;
+    /// Settles [`View::unheard`]. `is_heard` says that a majority knows all that this node claims.
+    pub fn review(&mut self, cx: &mut Context, is_heard: bool) {
+        if cx.view.unheard.is_empty() {
+            return;
         }
+        // A CLUSTER RESET may have come between.
+        self.slots = self.slots.intersection(&cx.view.unheard);
+        self.resolve(cx);
+        let mut unheard = self.slots.clone();
+        if !is_heard {
+            unheard =
+                unheard.union(&cx.view.unheard.intersection(cx.view.slots.of(cx.view.my_id())));
+        }
+        if cx.view.unheard != unheard {
+            cx.view.unheard = unheard;
+            cx.commit();
+        }
+    }
+
+    fn resolve(&mut self, cx: &mut Context) {
+        let is_known = |peer: &Member| {
+            !peer.is_primary() || peer.is_failed() || peer.contact.heard != Time::ZERO
+        };
+        let is_leading = cx.view.myself().is_primary();
+        let is_ready = !(is_leading && cx.stance.withholding) && !cx.stance.loading;
+        if self.slots.is_empty() || !is_ready || !cx.view.peers().iter().all(is_known) {
+            return;
+        }
+        let is_late = cx.now >= *self.until.get_or_insert(cx.now + cx.config.node_timeout);
+        let leader = cx.view.leader_of(cx.view.myself()).id;
+        for owner in cx.view.slots.owners() {
+            if is_late || owner == leader || cx.view[owner].config_epoch > self.epoch {
+                self.slots = self.slots.difference(&cx.view.claimed_by(owner));
+            }
+        }
+        bequests::propose(cx, leader, &self.slots);
     }
 }
 
 pub(crate) fn set_ceded(cx: &mut Context, slots: SlotSet) {
     if cx.view.ceded != slots {
+        if !cx.view.myself().is_primary() {
+            // Its primary has dropped their keys, so an import that it opened again is over.
+            let dropped = slots.difference(&cx.view.ceded);
+            cx.view.importing.retain(|&slot, _| !dropped.contains(slot));
+        }
         cx.view.ceded = slots;
         cx.commit();
     }

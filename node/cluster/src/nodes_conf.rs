@@ -30,10 +30,15 @@ pub fn write(view: &View) -> String {
     }
     let (current, last_vote) = (view.current_epoch, view.last_vote_epoch);
     let _ = write!(text, "vars currentEpoch {current} lastVoteEpoch {last_vote}");
-    if !view.ceded.is_empty() {
-        // Stock servers skip a variable that they do not know, if its value is one word.
-        let _ = write!(text, " cededSlots {}", view.ceded.to_string().replace(' ', ","));
+    // Stock servers skip a variable that they do not know, if its value is one word.
+    let joined = |slots: &SlotSet, joint| slots.to_string().replace(' ', joint);
+    for (name, slots) in [("cededSlots", &view.ceded), ("unheardSlots", &view.unheard)] {
+        if !slots.is_empty() {
+            let _ = write!(text, " {name} {}", joined(slots, ","));
+        }
     }
+    let arrived = view.arrived.iter().map(|(shard, slots)| (shard, joined(slots, "+")));
+    write_pairs(&mut text, "arrivedSlots", arrived);
     let led = view.members().iter().filter(|member| member.term != Term::NONE);
     write_pairs(&mut text, "terms", led.map(|member| (member.id, member.term)));
     write_pairs(&mut text, "promises", view.promises.iter());
@@ -131,7 +136,8 @@ pub fn parse(text: &str) -> Result<View, ParseError> {
         entry.link_up(&mut view).map_err(|fault| ParseError::Line { line: *line, fault })?;
     }
     (view.current_epoch, view.last_vote_epoch) = vars.epochs;
-    view.ceded = vars.ceded;
+    (view.ceded, view.unheard) = (vars.ceded, vars.unheard);
+    view.arrived = vars.arrived.into_iter().map(|(id, slots)| (ShardId(id), slots)).collect();
     view.promises = vars.promises.into_iter().map(|(id, epoch)| (ShardId(id), epoch)).collect();
     for (id, term) in vars.terms {
         view.get_mut(id).into_iter().for_each(|member| member.term = term);
@@ -147,6 +153,8 @@ struct Vars {
     /// The current one, and that of the last vote.
     epochs: (Epoch, Epoch),
     ceded: SlotSet,
+    unheard: SlotSet,
+    arrived: Vec<(NodeId, SlotSet)>,
     terms: Vec<(NodeId, Term)>,
     promises: Vec<(NodeId, Epoch)>,
 }
@@ -168,13 +176,18 @@ fn parse_vars(pairs: &[&str]) -> Result<Vars, Fault> {
         Some([_, value]) => value.parse().map(Epoch).map_err(|_| "an invalid epoch"),
         None => Ok(Epoch(0)),
     };
-    let ceded = match pairs.iter().find(|[name, _]| *name == "cededSlots") {
-        Some([_, value]) => SlotSet::parse(&value.replace(',', " ")).ok_or("an invalid slot")?,
-        None => SlotSet::new(),
+    let slots = |wanted| match pairs.iter().find(|[name, _]| *name == wanted) {
+        Some([_, value]) => SlotSet::parse(&value.replace(',', " ")).ok_or("an invalid slot"),
+        None => Ok(SlotSet::new()),
     };
     Ok(Vars {
         epochs: (find("currentEpoch")?, find("lastVoteEpoch")?),
-        ceded,
+        ceded: slots("cededSlots")?,
+        unheard: slots("unheardSlots")?,
+        arrived: parse_pairs(pairs, "arrivedSlots", |slots| {
+            SlotSet::parse(&slots.replace('+', " "))
+        })
+        .ok_or("an invalid slot")?,
         terms: parse_pairs(pairs, "terms", Term::parse).ok_or("an invalid term")?,
         promises: parse_pairs(pairs, "promises", |epoch| epoch.parse().ok().map(Epoch))
             .ok_or("an invalid promise")?,
@@ -341,6 +354,13 @@ mod tests {
         assert_eq!(write(&view), text);
         let error = parse(&text.replace(",400", ",x")).unwrap_err();
         assert_eq!(error.to_string(), "line 4 has an invalid slot");
+    }
+
+    #[test]
+    fn so_are_the_slots_of_moves_that_not_all_have_heard_of() {
+        let moves = format!("Epoch 8 unheardSlots 1-3,5 arrivedSlots {}=7+9-11", "b".repeat(40));
+        let text = sample().replace("Epoch 8", &moves);
+        assert_eq!(write(&parse(&text).unwrap()), text);
     }
 
     #[test]

@@ -19,6 +19,10 @@ pub struct View {
     /// Slots that their owner has stopped claiming. They stay routed to it until anyone else does.
     pub(crate) disowned: SlotSet,
     pub(crate) ceded: SlotSet,
+    /// Slots that this node has taken in an atomic move, until a majority has heard of it.
+    pub(crate) unheard: SlotSet,
+    /// Slots that have come key by key, by the shard that may still claim them.
+    pub(crate) arrived: BTreeMap<ShardId, SlotSet>,
     pub(crate) migrating: BTreeMap<Slot, NodeId>,
     pub(crate) importing: BTreeMap<Slot, NodeId>,
     pub(crate) current_epoch: Epoch,
@@ -38,6 +42,8 @@ impl View {
             slots: SlotMap::new(),
             disowned: SlotSet::new(),
             ceded: SlotSet::new(),
+            unheard: SlotSet::new(),
+            arrived: BTreeMap::new(),
             migrating: BTreeMap::new(),
             importing: BTreeMap::new(),
             current_epoch: Epoch(0),
@@ -90,7 +96,8 @@ impl View {
 
     /// Whether this node is a primary that clients are sent to: for its slots, or for one it imports.
     pub(crate) fn keeps_keys(&self) -> bool {
-        self.is_voter() || self.myself().is_primary() && !self.importing.is_empty()
+        let is_receiving = !self.importing.is_empty() || !self.unheard.is_empty();
+        self.is_voter() || self.myself().is_primary() && is_receiving
     }
 
     pub fn members(&self) -> &[Member] {
@@ -236,7 +243,7 @@ impl View {
     }
 
     /// A member's slots, without those that it has said are no longer its own.
-    pub(crate) fn claimed_by(&self, id: NodeId) -> Arc<SlotSet> {
+    pub fn claimed_by(&self, id: NodeId) -> Arc<SlotSet> {
         match self.slots.of(id) {
             slots if self.disowned.is_empty() => slots.clone(),
             slots => slots.difference(&self.disowned).into(),

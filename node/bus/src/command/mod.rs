@@ -76,6 +76,10 @@ const HELP: &[&str] = &[
     "    List the ranges of slots, with the nodes that serve each.",
 ];
 
+/// Ends the error of a command that was carried out before it turned out that it cannot be saved.
+pub const APPLIED: &str =
+    ". The change has been made, and is lost if the node stops before it is saved";
+
 /// The text of an error reply, without its code.
 struct Refusal(String);
 
@@ -159,6 +163,27 @@ fn member<'a>(cluster: &'a Cluster, id: &[u8]) -> Result<&'a Member, AdminError>
     member.ok_or_else(|| AdminError::UnknownNode(String::from_utf8_lossy(id).into()))
 }
 
+/// Carries out a command and saves the result. A node that is known to be unable to save refuses.
+pub(crate) fn apply(
+    driver: &Arc<Driver>,
+    command: Command,
+    data: &dyn SlotData,
+) -> Result<Outcome, String> {
+    let unsaved = |error| format!("error saving the cluster node config: {error}");
+    if driver.is_unable_to_save() {
+        driver
+            .update(|cluster, now| cluster.execute(Command::SaveConfig, data, now))
+            .map_err(|error| error.to_string())?;
+        driver.flush().map_err(unsaved)?;
+    }
+    let changes = command != Command::SaveConfig;
+    let outcome = driver.update(|cluster, now| cluster.execute(command, data, now));
+    let outcome = outcome.map_err(|error| error.to_string())?;
+    let applied = if changes { APPLIED } else { "" };
+    driver.flush().map_err(|error| unsaved(error) + applied)?;
+    Ok(outcome)
+}
+
 fn change(
     driver: &Arc<Driver>,
     name: &str,
@@ -167,9 +192,7 @@ fn change(
     reply: &mut Reply,
 ) -> Result<(), Refusal> {
     let command = parse::command(name, arguments)?;
-    let outcome = driver.update(|cluster, now| cluster.execute(command, data, now))?;
-    let unsaved = |error| Refusal(format!("error saving the cluster node config: {error}"));
-    driver.flush().map_err(unsaved)?;
+    let outcome = apply(driver, command, data).map_err(Refusal)?;
     match outcome {
         Outcome::Done => reply.ok(),
         Outcome::Bumped(epoch) => reply.simple(format!("BUMPED {epoch}")),

@@ -76,8 +76,12 @@ impl Election {
     /// `manual` says that a manual failover is ready for its vote.
     pub fn advance(&mut self, cx: &mut Context, manual: bool) {
         let primary = cx.view.my_primary().filter(|primary| manual || primary.is_failed());
-        let keeps_keys =
-            |&id: &NodeId| cx.view.slots.is_owner(id) || manual && !cx.view.importing.is_empty();
+        // A primary without slots may have keys on their way in.
+        let keeps_keys = |&id: &NodeId| {
+            cx.view.slots.is_owner(id)
+                || manual && cx.view[id].knows_terms()
+                || manual && !cx.view.importing.is_empty()
+        };
         let Some(primary) = primary.map(|p| p.id).filter(keeps_keys) else {
             self.campaign = None;
             return;

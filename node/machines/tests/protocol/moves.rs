@@ -4,7 +4,7 @@ use slotwise_machines::network::{self, Fault, Traffic, Trouble};
 use slotwise_machines::{Host, log};
 use slotwise_slot::Slot;
 
-use crate::cluster::{Cluster, cut, heal, id, ms, must, tag, view, wait};
+use crate::cluster::{Cluster, ask, cut, exchange, heal, id, ms, must, tag, view, wait};
 
 const SLOT: Slot = Slot::FIRST;
 const CLAIM: &str = "Taking the slots 0 from node";
@@ -107,5 +107,144 @@ fn a_claim_that_nobody_heard_loses_to_the_source_that_kept_the_slot() {
         assert!(view(source).await.member(target).is("fail"));
         cluster.restart(target);
         assert_ends_with(&cluster, source).await;
+    });
+}
+
+#[test]
+fn a_claim_that_nobody_heard_is_not_made_by_a_target_that_is_back_at_once() {
+    for has_data in [false, true] {
+        Cluster::with_shards(3).tell(async move |cluster| {
+            let (source, target) = (cluster.nodes[0], cluster.nodes[2]);
+            take_and_die(&cluster, source, target, false).await;
+            if has_data {
+                cluster.restart(target)
+            } else {
+                cluster.restart_without_data(target)
+            }
+            assert_ends_with(&cluster, source).await;
+        });
+    }
+}
+
+#[test]
+fn a_target_that_is_back_at_once_keeps_a_slot_that_its_source_has_let_go() {
+    for replicas in [0, 1] {
+        let cluster = Cluster::with_shards(5).replicas(replicas).switch("appendonly", true);
+        cluster.tell(async move |cluster| {
+            let (source, target) = (cluster.nodes[0], cluster.nodes[1]);
+            take_and_die(&cluster, source, target, true).await;
+            if replicas > 0 {
+                cluster.restart_without_data(target)
+            } else {
+                cluster.restart(target)
+            }
+            cluster.until_quiet().await;
+            let owner = cluster.owner_of(SLOT).await;
+            assert_ne!(owner, source);
+            assert_ends_with(&cluster, owner).await;
+        });
+    }
+}
+
+async fn open_move(source: Host, target: Host) {
+    must(target, &format!("CLUSTER SETSLOT 0 IMPORTING {}", id(source))).await;
+    must(source, &format!("CLUSTER SETSLOT 0 MIGRATING {}", id(target))).await;
+}
+
+/// Moves the one key by hand, and closes the move on a target that the `deaf` do not hear.
+async fn close_unheard(source: Host, target: Host, deaf: &[Host]) {
+    let key = tag(SLOT);
+    must(source, &format!("SET {key} kept")).await;
+    open_move(source, target).await;
+    must(source, &format!("MIGRATE {} {} {key} 0 5000", target.ip(), target.address().port()))
+        .await;
+    wait(2000).await;
+    for &to in deaf {
+        network::add(Fault { traffic: Traffic::Bus, from: target, to, trouble: Trouble::Cut });
+    }
+    must(target, &format!("CLUSTER SETSLOT 0 NODE {}", id(target))).await;
+    wait(20).await;
+}
+
+/// The source ends up above the epoch that the target has taken.
+async fn gain_epochs(source: Host, bystander: Host) {
+    for node in [bystander, source, bystander, source] {
+        must(node, "CLUSTER BUMPEPOCH").await;
+        wait(20).await;
+    }
+}
+
+async fn assert_is_asked_for(cluster: &Cluster, source: Host, target: Host) {
+    let get = format!("GET {}", tag(SLOT));
+    let has_it = async || {
+        let replies = exchange(target, &["ASKING", &get], 1000).await;
+        replies.last().and_then(|reply| reply.as_str()) == Some("kept")
+    };
+    cluster.until("the target serves the key", has_it).await;
+    let redirection = ask(source, &get).await.unwrap_err();
+    assert!(redirection.ends_with(&target.address().to_string()), "{redirection}");
+}
+
+#[test]
+fn a_target_at_work_outbids_a_source_that_has_not_heard_it_close_a_move() {
+    Cluster::with_shards(5).tell(async |cluster| {
+        let (source, target) = (cluster.nodes[0], cluster.nodes[1]);
+        close_unheard(source, target, &cluster.nodes).await;
+        gain_epochs(source, cluster.nodes[2]).await;
+        heal();
+        assert_ends_with(&cluster, target).await;
+    });
+}
+
+#[test]
+fn a_target_that_was_away_keeps_the_keys_of_a_move_that_nobody_heard_it_close() {
+    for restarts in [false, true] {
+        Cluster::with_shards(3).switch("appendonly", true).tell(async move |cluster| {
+            let (source, target) = (cluster.nodes[0], cluster.nodes[1]);
+            close_unheard(source, target, &cluster.nodes).await;
+            if restarts {
+                target.kill()
+            } else {
+                target.freeze(ms(200_000))
+            }
+            gain_epochs(source, cluster.nodes[2]).await;
+            wait(200_000).await;
+            heal();
+            if restarts {
+                cluster.restart(target);
+            }
+            wait(10_000).await;
+            assert_is_asked_for(&cluster, source, target).await;
+        });
+    }
+}
+
+#[test]
+fn so_does_a_successor_that_alone_had_heard_it() {
+    Cluster::with_shards(3).replicas(1).tell(async |cluster| {
+        let (source, (target, successor)) = (cluster.nodes[0], cluster.shard(1).await);
+        let deaf: Vec<_> = cluster.nodes.iter().copied().filter(|&it| it != successor).collect();
+        // Or it would pass the claim on.
+        deaf.iter().filter(|&&it| it != target).for_each(|&other| cut(successor, other));
+        close_unheard(source, target, &deaf).await;
+        target.power_off();
+        gain_epochs(source, cluster.nodes[2]).await;
+        heal();
+        cluster.until("it is elected", async || view(successor).await.myself().is_voter()).await;
+        assert_is_asked_for(&cluster, source, successor).await;
+    });
+}
+
+#[test]
+fn the_stale_claim_of_a_source_does_not_win_a_slot_that_is_on_its_way_back() {
+    Cluster::with_shards(3).switch("appendonly", true).tell(async |cluster| {
+        let (source, target) = (cluster.nodes[0], cluster.nodes[1]);
+        close_unheard(source, target, &[source, cluster.nodes[2]]).await;
+        source.kill();
+        heal();
+        must(target, &format!("CLUSTER SETSLOT 0 MIGRATING {}", id(source))).await;
+        cluster.restart(source);
+        wait(10_000).await;
+        assert_eq!(must(target, &format!("GET {}", tag(SLOT))).await.as_str(), Some("kept"));
     });
 }

@@ -46,7 +46,8 @@ pub fn setslot(node: &mut Node, client: Handle, args: Args, reply: &mut Reply) -
         cluster::query(&node.store, side, false, args, &mut answer);
     }
     let is_refused = answer.bytes().starts_with(b"-");
-    if is_mirrored && !is_refused {
+    let is_unsaved = answer.bytes().trim_ascii_end().ends_with(slotwise_bus::APPLIED.as_bytes());
+    if is_mirrored && (!is_refused || is_unsaved) {
         node.store.journal.record_passing(&[&[&b"CLUSTER"[..]], &args[1..]].concat());
         consequences::propagate(node);
     }

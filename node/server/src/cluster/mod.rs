@@ -148,6 +148,15 @@ pub fn execute(store: &Store, cluster: &ClusterSide, command: slotwise_bus::Comm
     outcome.map_err(|error| Stop::error(format!("ERR {error}")))
 }
 
+/// Carries out a client's command that had to wait, and saves it.
+pub fn apply(
+    store: &Store,
+    cluster: &ClusterSide,
+    command: slotwise_bus::Command,
+) -> Result<(), String> {
+    cluster.bus.apply(command, &Keys(store.database())).map_err(|error| format!("ERR {error}"))
+}
+
 pub fn query(store: &Store, cluster: &ClusterSide, tls: bool, args: Args, reply: &mut Reply) {
     cluster.bus.command(args, tls, &Keys(store.database()), reply);
 }

@@ -3,7 +3,6 @@
 use std::time::Duration;
 
 use slotwise_bus::Command;
-use slotwise_commands::Stop;
 use slotwise_host::time;
 
 use crate::cluster;
@@ -24,12 +23,8 @@ pub async fn replicate(
     // A claim must not cross a handover.
     super::until(shared, |node| !node.pause.is_handing_over()).await;
     shared.with(|node| {
-        let side = cluster::side(&node.cluster);
-        if let Err(Stop::Error(refusal)) = cluster::execute(&node.store, side, command) {
-            return Err(refusal.into());
-        }
-        let saved = side.bus.save();
+        let outcome = cluster::apply(&node.store, cluster::side(&node.cluster), command);
         effects::catch_up(node);
-        saved.map_err(|error| format!("ERR error saving the cluster node config: {error}"))
+        outcome
     })
 }

@@ -249,7 +249,7 @@ fn judge(
         {
             let slots = orphans.intersection(view.slots().of(owner.id));
             if owner.is_up() {
-                settled = settled.union(&slots);
+                settled = settled.union(&slots.intersection(&view.claimed_by(owner.id)));
             } else if !slots.is_empty() && view.shard_of(owner) == view.shard_of(view.myself()) {
                 inherited.push(BusCommand::TakeSlots { from: owner.id, slots });
             }

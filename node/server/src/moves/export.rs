@@ -219,7 +219,7 @@ pub fn judge_switch(
     failure: Option<String>,
     answer: Option<String>,
 ) -> Verdict {
-    let (routing, bus) = (&cluster.routing, &cluster.bus);
+    let routing = &cluster.routing;
     let (owner, me) =
         (record.slots.iter().next().and_then(|slot| routing.owner(slot)), routing.my_id());
     let failed = |cause: String| Verdict::Ended(Ending::Failed(cause));
@@ -233,17 +233,17 @@ pub fn judge_switch(
         (doubt.cause, doubt.ask_at) = (failure, Instant::now());
     }
     if answer.as_deref() == Some("KEPT") {
+        // A target that has restarted may have made the claim, and others may still pass it on.
+        if !keep(store, cluster, &record.slots) {
+            return Verdict::Wait;
+        }
         let cause = doubt.cause.take().unwrap_or("it took too long".into());
         return failed(format!("the target did not take the slots: {cause}"));
     }
     let Some(target) = live_target(cluster, record.target) else {
         let heard_nothing = doubt.lost_since.get_or_insert_with(Instant::now).elapsed() > HEARING;
-        let kept = heard_nothing
-            && cluster::execute(store, cluster, BusCommand::KeepSlots).is_ok()
-            && bus.save().is_ok();
-        // The target's claim may have arrived just before ours was made.
-        let is_ours = || bus.inspect(|view| record.slots.is_subset(view.slots().of(me)));
-        return if kept && is_ours() { failed(LOST.into()) } else { Verdict::Wait };
+        let kept = heard_nothing && keep(store, cluster, &record.slots);
+        return if kept { failed(LOST.into()) } else { Verdict::Wait };
     };
     doubt.lost_since = None;
     if Instant::now() < doubt.ask_at {
@@ -251,6 +251,13 @@ pub fn judge_switch(
     }
     doubt.ask_at = Instant::now() + 2 * HEARING;
     Verdict::Ask(Box::new(target))
+}
+
+/// Outbids any claim of the target's. It may have arrived just before ours was made.
+fn keep(store: &Store, cluster: &ClusterSide, slots: &SlotSet) -> bool {
+    cluster::execute(store, cluster, BusCommand::KeepSlots).is_ok()
+        && cluster.bus.save().is_ok()
+        && cluster.bus.inspect(|view| slots.is_subset(view.slots().of(view.my_id())))
 }
 
 fn live_target(cluster: &ClusterSide, target: NodeId) -> Option<Member> {
