@@ -20,6 +20,7 @@ use crate::moves::{Ledger, Moves};
 use crate::observers::Observers;
 use crate::pause::Pause;
 use crate::persistence::Persistence;
+use crate::persistence::snapshot::Subject;
 use crate::replication::Replication;
 use crate::replication::acks::Acks;
 use crate::scripting::Scripting;
@@ -96,6 +97,17 @@ impl Node {
             clients: &mut self.clients,
             store: &mut self.store,
             settings: &self.settings,
+        }
+    }
+
+    pub fn subject(&mut self) -> Subject<'_> {
+        Subject {
+            history: &self.history,
+            persistence: &mut self.persistence,
+            scripting: &self.scripting,
+            store: &mut self.store,
+            settings: &self.settings,
+            depth: self.depth,
         }
     }
 

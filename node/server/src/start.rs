@@ -206,15 +206,7 @@ fn tick_disk(node: &mut Node) {
     }
     if !node.history.dropped_its_data() {
         if saver::is_due(&node.persistence.saver, &node.store, &node.settings) {
-            drivers::saver::start(
-                node.shared,
-                &node.history,
-                &mut node.persistence,
-                &node.scripting,
-                &mut node.store,
-                &node.settings,
-                node.depth,
-            );
+            drivers::saver::start(node.shared, node.subject());
         }
         if node.persistence.aof.rewrite_is_due(&node.settings) {
             rewrite::start(node);

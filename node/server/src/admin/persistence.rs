@@ -26,23 +26,11 @@ pub fn bgsave(node: &mut Node, _: Handle, args: Args, reply: &mut Reply) -> Outc
         return Err(BUSY);
     }
     node.persistence.saver.scheduled = true;
-    reply.simple(
-        if saver::start(
-            node.shared,
-            &node.history,
-            &mut node.persistence,
-            &node.scripting,
-            &mut node.store,
-            &node.settings,
-            node.depth,
-        )
-        .is_some()
-        {
-            "Background saving started"
-        } else {
-            "Background saving scheduled"
-        },
-    );
+    reply.simple(if saver::start(node.shared, node.subject()).is_some() {
+        "Background saving started"
+    } else {
+        "Background saving scheduled"
+    });
     Ok(())
 }
 

@@ -37,14 +37,7 @@ pub async fn start(shared: Shared) {
         if node.persistence.aside.is_writing() {
             return false;
         }
-        let Some(opened) = snapshot::open(
-            &node.history,
-            &mut node.persistence,
-            &node.scripting,
-            &mut node.store,
-            &node.settings,
-            node.depth,
-        ) else {
+        let Some(opened) = snapshot::open(&mut node.subject()) else {
             return false;
         };
         let file = node.persistence.aside.begin(&node.store, &node.settings);

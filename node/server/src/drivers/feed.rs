@@ -66,14 +66,7 @@ pub fn pump(
     let Some(index) = node.replication.index_of(client) else { return Ok(false) };
     if let Some(handshake) = feed::admit_transfer(&node.replication, &mut node.history, index) {
         update_recording(&node.moves, &node.history, &node.persistence.aof, &mut node.store);
-        if let Some(mut opened) = snapshot::open(
-            &node.history,
-            &mut node.persistence,
-            &node.scripting,
-            &mut node.store,
-            &node.settings,
-            node.depth,
-        ) {
+        if let Some(mut opened) = snapshot::open(&mut node.subject()) {
             node.cluster
                 .iter()
                 .for_each(|cluster| opened.snapshot.name_open_slots(open_slots::describe(cluster)));

@@ -28,14 +28,7 @@ pub fn start(node: &mut Node) -> Option<()> {
     let new_base = node.persistence.aof.new_base()?;
     let writing = snapshot::write(
         node.shared,
-        persistence::snapshot::open(
-            &node.history,
-            &mut node.persistence,
-            &node.scripting,
-            &mut node.store,
-            &node.settings,
-            node.depth,
-        )?,
+        persistence::snapshot::open(&mut node.subject())?,
         move |snapshot| {
             let mut base = snapshot.write_to(Measured(new_base()?, 0))?;
             base.flush().map(|()| base)

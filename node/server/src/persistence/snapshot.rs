@@ -88,16 +88,21 @@ pub struct Opened {
     pub sender: mpsc::Sender<(Batch, bool)>,
 }
 
+/// What a snapshot shows, and what decides whether one can be taken.
+pub struct Subject<'a> {
+    pub history: &'a History,
+    pub persistence: &'a mut Persistence,
+    pub scripting: &'a Scripting,
+    pub store: &'a mut Store,
+    pub settings: &'a Settings,
+    /// How many transactions and scripts are running.
+    pub depth: usize,
+}
+
 /// Takes a snapshot now. Returns None if too many are open, or in the middle of a transaction.
-pub fn open(
-    history: &History,
-    persistence: &mut Persistence,
-    scripting: &Scripting,
-    store: &mut Store,
-    settings: &Settings,
-    depth: usize,
-) -> Option<Opened> {
-    if depth > 0 {
+pub fn open(subject: &mut Subject) -> Option<Opened> {
+    let Subject { history, persistence, scripting, store, settings, depth } = subject;
+    if *depth > 0 {
         return None;
     }
     let cursor = store.keyspace.open_snapshot(&SlotSet::full())?;
