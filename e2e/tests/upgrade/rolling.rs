@@ -91,3 +91,35 @@ fn each_kind_replaces_a_crashed_primary_of_the_other() {
         content.assert_on(&cluster[primary]);
     }
 }
+
+/// The primary crashes. Its successor takes writes, is stopped, and comes back as the present node
+/// just after its predecessor.
+fn assert_successor_keeps_its_writes(primary: usize, replica: usize) {
+    let mut cluster = mixed();
+    wait_until_listed(&cluster);
+    assert_copied(&cluster[primary], &cluster[replica]);
+    cluster[primary].kill();
+    let key = format!("{}later", TAGS[primary]);
+    wait_until("the successor takes writes", || {
+        cluster[replica].client().call(&["SET", &key, "1"]).as_str() == Some("OK")
+    });
+    let content = Content::of(&cluster[replica]);
+    assert!(cluster[replica].stop().success());
+    cluster[primary].restart();
+    cluster[replica].program = Program::ours();
+    cluster[replica].restart();
+    cluster.wait_until_settled();
+    let (primary, replica) = roles(&cluster, primary);
+    content.assert_on(&cluster[primary]);
+    assert_copied(&cluster[primary], &cluster[replica]);
+}
+
+#[test]
+fn a_deposed_primary_of_the_release_does_not_win_against_a_term() {
+    assert_successor_keeps_its_writes(0, 3);
+}
+
+#[test]
+fn an_old_term_does_not_win_against_a_successor_that_had_none() {
+    assert_successor_keeps_its_writes(1, 4);
+}
