@@ -146,6 +146,17 @@ impl Bus {
         self.driver.update(|cluster, now| cluster.execute(command, data, now)).map(drop)
     }
 
+    /// Asks the voters for a sign that this node is on their side of any partition. The result says
+    /// whether most have given one yet.
+    pub fn canvass(&self) -> impl Fn() -> bool + use<> {
+        let driver = Arc::clone(&self.driver);
+        let since = driver.update(|cluster, now| {
+            cluster.canvass(now);
+            now
+        });
+        move || driver.with(|cluster, _| cluster.is_backed_since(since))
+    }
+
     /// Waits until all that the view promises is on disk.
     pub fn save(&self) -> io::Result<()> {
         self.driver.flush()

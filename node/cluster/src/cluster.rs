@@ -77,6 +77,7 @@ impl Cluster {
             now,
             bans: Default::default(),
             bequests: Vec::new(),
+            seats: Default::default(),
             disclaimers: Default::default(),
             stance: Stance { loading: true, withholding, ..Stance::default() },
             pending: Pending { committed: true, ..Pending::default() },
@@ -155,6 +156,17 @@ impl Cluster {
     pub fn paused(&mut self, position: Position, now: Time) {
         self.cx.now = now;
         self.pause.confirm(&mut self.cx, position);
+    }
+
+    /// Asks the voters for a sign that this node is on their side of any partition.
+    pub fn canvass(&mut self, now: Time) {
+        self.cx.now = now;
+        lease::canvass(&mut self.cx);
+    }
+
+    /// Whether a majority has given one since this time.
+    pub fn is_backed_since(&self, time: Time) -> bool {
+        lease::is_backed_since(&self.cx, time)
     }
 
     /// Prepares to stop. Ends with [`Effect::HandoverEnded`].

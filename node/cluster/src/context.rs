@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use crate::arrivals::Disclaimers;
 use crate::bequests::Bequest;
 use crate::replication::Replication;
+use crate::seats::Seats;
 use crate::wire::{Body, Header, Mark, Message, NodeFlags};
 use crate::{
     Action, Config, Direction, Effect, Guard, Health, Link, LinkId, Member, NodeId, Output,
@@ -21,6 +22,7 @@ pub(crate) struct Context {
     /// Forgotten ids, and until when gossip may not bring each back.
     pub bans: BTreeMap<NodeId, Time>,
     pub bequests: Vec<Bequest>,
+    pub seats: Seats,
     pub disclaimers: Disclaimers,
     pub stance: Stance,
     pub pending: Pending,

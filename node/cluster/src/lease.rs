@@ -96,7 +96,7 @@ pub(crate) fn vouch(cx: &mut Context, ping: &Header, is_standing: bool) -> (bool
     let is_replaced =
         ping.primary.is_none() && !ping.slots.is_empty() && !cx.view.slots.is_owner(sender.id);
     let outvoted = ping.primary.is_none()
-        && cx.view.is_voter()
+        && cx.view.may_have_a_seat()
         && cx.view.has_outvoted(sender)
         && cx.keeps(Guard::Promise);
     let is_idle = ping.mark.is_some_and(|mark| mark.loading || mark.stuck);
@@ -138,6 +138,23 @@ pub(crate) fn renew(cx: &mut Context) {
 pub(crate) fn renew_for_term(cx: &mut Context) {
     cx.view.peers_mut().iter_mut().for_each(|peer| peer.contact.vouching.has_outvoted_us = false);
     renew(cx);
+}
+
+fn confirmed_at(voter: &Member) -> Time {
+    voter.contact.vouching.confirmed.sent
+}
+
+/// Whether a majority has answered pings that were sent at this time or later.
+pub(crate) fn is_backed_since(cx: &Context, time: Time) -> bool {
+    cx.seats.majority(&cx.view, confirmed_at) >= time
+}
+
+/// Pings every voter.
+pub(crate) fn canvass(cx: &mut Context) {
+    let has_room = |voter: &&Member| voter.contact.vouching.unanswered.len() < MOST_UNANSWERED;
+    for id in other_voters(cx).filter(has_room).map(|voter| voter.id).collect::<Vec<_>>() {
+        heartbeat::ping(cx, id);
+    }
 }
 
 fn other_voters(cx: &Context) -> impl Iterator<Item = &Member> {
@@ -223,6 +240,9 @@ impl Tenure {
             moves::keep_undecided(cx);
         }
         self.ask(cx);
+        if cx.seats.review(&cx.view, cx.now, confirmed_at) {
+            canvass(cx);
+        }
         let mut lease = self.lease(cx, replicas);
         // Voters back the replica of a paused primary whatever they have vouched for.
         lease.until = lease.until.min(pause_end.unwrap_or(Time::NEVER));
@@ -260,13 +280,15 @@ impl Tenure {
         if self.has_restarted || cx.stance.stuck || cx.view.has_outvoted(cx.view.myself()) {
             return Lease::default();
         }
-        let Some(last) = cx.view.slots.quorum().checked_sub(2) else { return Lease::ENDLESS };
+        if cx.view.slots.quorum() < 2 {
+            return Lease::ENDLESS;
+        }
         let detachments = cx.replication.detachments();
         let end = |span: Millis, counts: &dyn Fn(&Stamp) -> bool| {
-            let stamps = other_voters(cx).map(|voter| &voter.contact.vouching.confirmed);
-            let mut sent: Vec<_> =
-                stamps.map(|stamp| if counts(stamp) { stamp.sent } else { Time::ZERO }).collect();
-            let (_, &mut oldest, _) = sent.select_nth_unstable_by(last, |a, b| b.cmp(a));
+            let oldest = cx.seats.majority(&cx.view, |voter| {
+                let stamp = &voter.contact.vouching.confirmed;
+                if counts(stamp) { stamp.sent } else { Time::ZERO }
+            });
             if oldest == Time::ZERO { oldest } else { oldest + span }
         };
         Lease {

@@ -29,6 +29,7 @@ mod pulse;
 mod random;
 mod replication;
 mod routing;
+mod seats;
 mod slot_map;
 mod term;
 mod time;

@@ -94,10 +94,14 @@ impl View {
         self.slots.is_owner(self.my_id())
     }
 
+    /// Others may count this node as a voter for a claim that it has withdrawn.
+    pub(crate) fn may_have_a_seat(&self) -> bool {
+        self.is_voter() || self.myself().is_primary() && !self.unheard.is_empty()
+    }
+
     /// Whether this node is a primary that clients are sent to: for its slots, or for one it imports.
     pub(crate) fn keeps_keys(&self) -> bool {
-        let is_receiving = !self.importing.is_empty() || !self.unheard.is_empty();
-        self.is_voter() || self.myself().is_primary() && is_receiving
+        self.may_have_a_seat() || self.myself().is_primary() && !self.importing.is_empty()
     }
 
     pub fn members(&self) -> &[Member] {

@@ -60,7 +60,7 @@ impl Voter {
     }
 
     fn decide(&mut self, cx: &mut Context, link: LinkId, request: &Header, until: Time) {
-        if !cx.view.is_voter() {
+        if !cx.view.may_have_a_seat() {
             return;
         }
         let (candidate, epoch) = (request.sender, request.current_epoch);

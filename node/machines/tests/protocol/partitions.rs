@@ -1,9 +1,10 @@
 //! Networks that lose what is sent.
 
-use slotwise_machines::elections;
 use slotwise_machines::network::{self, Traffic};
+use slotwise_machines::{Host, elections};
+use slotwise_slot::Slot;
 
-use crate::cluster::{Cluster, cut, heal, must, view, wait};
+use crate::cluster::{Builder, Cluster, cut, heal, id, meet, must, tag, view, wait};
 
 #[test]
 fn a_primary_in_a_minority_stops_before_it_is_replaced_and_rejoins_as_a_replica() {
@@ -91,5 +92,68 @@ fn reset_links_are_no_sign_of_a_crash() {
         wait(1000).await;
         assert!(cluster.is_quiet().await);
         assert_eq!(elections::tally().votes, 0);
+    });
+}
+
+/// Three shards with replicas, and two primaries without slots, which are returned.
+async fn with_two_new_shards(cluster: &Cluster) -> [Host; 2] {
+    let new = [cluster.nodes[4], cluster.nodes[5]];
+    for node in new {
+        must(node, "CLUSTER RESET").await;
+        meet(node, cluster.nodes[0]).await;
+    }
+    wait(5000).await;
+    new
+}
+
+fn loose() -> Builder {
+    let builder = Cluster::with_shards(3).replicas(1).node_timeout(4000);
+    builder
+        .switch("cluster-require-full-coverage", false)
+        .switch("cluster-allow-replica-migration", false)
+}
+
+#[test]
+fn a_move_in_a_minority_does_not_win_against_the_writes_of_the_majority() {
+    loose().tell(async |cluster| {
+        let ((source, successor), new) =
+            (cluster.shard(0).await, with_two_new_shards(&cluster).await);
+        cluster.isolate(&[source, new[0], new[1]]);
+        for (slot, target) in new.into_iter().enumerate() {
+            must(
+                source,
+                &format!("CLUSTER MIGRATESLOTS SLOTSRANGE {slot} {slot} NODE {}", id(target)),
+            )
+            .await;
+            wait(500).await;
+        }
+        cluster.until_serving(successor).await;
+        let keys = [0, 1].map(|slot| tag(Slot::new(slot).unwrap()));
+        for key in &keys {
+            must(successor, &format!("SET {key} kept")).await;
+        }
+        heal();
+        wait(20_000).await;
+        for key in &keys {
+            assert_eq!(must(successor, &format!("GET {key}")).await.as_str(), Some("kept"));
+        }
+    });
+}
+
+#[test]
+fn seats_that_were_made_in_a_minority_do_not_make_it_a_majority() {
+    loose().tell(async |cluster| {
+        let ((source, successor), new) =
+            (cluster.shard(0).await, with_two_new_shards(&cluster).await);
+        cluster.isolate(&[source, new[0], new[1]]);
+        for (slot, target) in (1..).zip(new) {
+            must(target, &format!("CLUSTER SETSLOT {slot} IMPORTING {}", id(source))).await;
+            must(target, &format!("CLUSTER SETSLOT {slot} NODE {}", id(target))).await;
+        }
+        cluster.until_serving(successor).await;
+        for _ in 0..20 {
+            assert!(!cluster.takes_writes(source).await);
+            wait(500).await;
+        }
     });
 }

@@ -1,4 +1,5 @@
-//! Waits until the target's replicas and its disk have what a move has brought.
+//! Waits until the target's replicas and its disk have what a move has brought, and until it
+//! has shown that it reaches a majority.
 
 use std::time::Duration;
 
@@ -15,7 +16,7 @@ use crate::node::{Node, Shared};
 use crate::pause::Pause;
 use crate::replication::Replication;
 
-/// How long SYNC waits for the replicas and the disk.
+/// How long SYNC waits for all of that.
 const PATIENCE: Duration = Duration::from_millis(500);
 
 pub fn sync(
@@ -37,6 +38,9 @@ pub fn sync(
         let safety = async {
             aof::sync(shared).await?;
             super::until(shared, replicas_have_it).await;
+            // A claim that was made in a minority would beat what the majority has done meanwhile.
+            let is_backed = shared.with(|node| cluster::side(&node.cluster).bus.canvass());
+            super::until(shared, |_| is_backed()).await;
             Ok::<_, String>(())
         };
         let outcome = time::timeout(PATIENCE, safety).await;
