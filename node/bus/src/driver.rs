@@ -3,6 +3,7 @@
 //! Either thread may update the protocol or flush it. The protocol's lock is never held across
 //! I/O, so a command that only reads does not wait for the disk.
 
+use std::collections::BTreeSet;
 use std::io;
 use std::net::IpAddr;
 use std::sync::atomic::AtomicU64;
@@ -61,6 +62,8 @@ struct Disk {
     /// Whether that text holds a promise.
     binding: bool,
     failing: bool,
+    /// The links whose messages were dropped meanwhile.
+    muted: BTreeSet<LinkId>,
 }
 
 /// The data side's last report, which the protocol picks up whenever it is touched.
@@ -117,7 +120,14 @@ impl Driver {
             routing: Mutex::new(Arc::new(cluster.routing())),
             routing_version: AtomicU64::new(0),
             cluster: Mutex::new(cluster),
-            disk: Disk { store, unsaved: None, binding: false, failing: false }.into(),
+            disk: Disk {
+                store,
+                unsaved: None,
+                binding: false,
+                failing: false,
+                muted: BTreeSet::new(),
+            }
+            .into(),
             status: Mutex::default(),
             effects,
             delivery_room: Arc::new(Semaphore::new(UNDELIVERED)),
@@ -244,6 +254,10 @@ impl Driver {
         });
         let saved = disk.save(output.save, output.binding);
         self.apply(routing, output.effects, output.lease);
+        if saved.is_ok() {
+            // Each pong is matched with its ping by their order, so a link with a gap is of no use.
+            std::mem::take(&mut disk.muted).into_iter().for_each(|link| self.queues.close(link));
+        }
         for action in output.actions {
             match action {
                 Action::Connect { link, host, port } => {
@@ -255,7 +269,7 @@ impl Driver {
                     self.queues.push(link, Lane::Control, Arc::new(message.encode()));
                 }
                 // A node that cannot keep its word falls silent, and so gets replaced.
-                Action::Send { .. } => {}
+                Action::Send { link, .. } => _ = disk.muted.insert(link),
                 Action::Close(link) => self.queues.close(link),
             }
         }

@@ -8,7 +8,10 @@ use tracing::warn;
 
 use crate::context::Context;
 use crate::wire::{Body, Claim};
-use crate::{Member, NodeId, ShardId, Term, Time, lease};
+use crate::{Epoch, Member, NodeId, ShardId, Term, Time, lease};
+
+/// In place of the heir's epoch, it marks the offer of a member that took the slots itself.
+pub(crate) const FIRST_HAND: Epoch = Epoch(0);
 
 #[derive(Debug)]
 pub(crate) struct Bequest {
@@ -37,21 +40,19 @@ pub(crate) fn offer(cx: &mut Context) {
         let heir = cx.view.slots.owners().map(|id| &cx.view[id]).find(is_heir);
         if let Some(heir) = heir.map(|heir| heir.id).filter(|_| cx.now >= bequest.due) {
             bequest.due = cx.now + cx.config.node_timeout / 2;
-            propose(cx, heir, &bequest.slots);
+            propose(cx, heir, &bequest.slots, cx.view[heir].config_epoch);
         }
         cx.bequests.push(bequest);
     }
 }
 
 /// Offers a primary, which may be this node, those of `slots` that nobody claims.
-pub(crate) fn propose(cx: &mut Context, heir: NodeId, slots: &SlotSet) {
-    let (Member { config_epoch: epoch, term, shard, .. }, slots) =
-        (&cx.view[heir], unclaimed(cx, slots));
+pub(crate) fn propose(cx: &mut Context, heir: NodeId, slots: &SlotSet, epoch: Epoch) {
+    let (Member { term, shard, .. }, slots) = (&cx.view[heir], unclaimed(cx, slots));
     if slots.is_empty() || *term == Term::NONE {
         return;
     }
-    let claim =
-        Claim { owner: heir, epoch: *epoch, term: *term, shard: Some(*shard), slots: slots.into() };
+    let claim = Claim { owner: heir, epoch, term: *term, shard: Some(*shard), slots: slots.into() };
     if heir == cx.view.my_id() {
         accept(cx, &claim);
     } else {
@@ -61,7 +62,11 @@ pub(crate) fn propose(cx: &mut Context, heir: NodeId, slots: &SlotSet) {
 
 /// Takes in an UPDATE about this node. An owner that is out of reach may have the slots unheard.
 pub(crate) fn accept(cx: &mut Context, offer: &Claim) {
-    let (myself, slots) = (cx.view.myself(), unclaimed(cx, &offer.slots));
+    let (myself, mut slots) = (cx.view.myself(), unclaimed(cx, &offer.slots));
+    if offer.epoch != FIRST_HAND {
+        // A bystander may have missed that this shard gave them away.
+        slots = slots.difference(&cx.view.ceded);
+    }
     let is_meant = (offer.shard, offer.term) == (Some(myself.shard), myself.term);
     let is_calm = cx.view.slots.owners().all(|owner| cx.view[owner].is_up());
     if is_meant && is_calm && myself.is_primary() && !slots.is_empty() {

@@ -104,7 +104,7 @@ impl Withdrawn {
                 self.slots = self.slots.difference(&cx.view.claimed_by(owner));
             }
         }
-        bequests::propose(cx, leader, &self.slots);
+        bequests::propose(cx, leader, &self.slots, bequests::FIRST_HAND);
     }
 }
 

@@ -248,3 +248,18 @@ fn the_stale_claim_of_a_source_does_not_win_a_slot_that_is_on_its_way_back() {
         assert_eq!(must(target, &format!("GET {}", tag(SLOT))).await.as_str(), Some("kept"));
     });
 }
+
+#[test]
+fn a_voter_that_could_not_save_for_a_while_backs_a_later_move() {
+    Cluster::with_shards(2).tell(async |cluster| {
+        let (source, target) = (cluster.nodes[0], cluster.nodes[1]);
+        source.disk_faults(|disk| disk.room = Some(0));
+        assert!(ask(source, "CLUSTER SAVECONFIG").await.is_err());
+        wait(5000).await;
+        source.disk_faults(|disk| disk.room = None);
+        cluster.until_serving(source).await;
+        start_move(source, target).await;
+        until_claimed(&cluster, target).await;
+        assert_ends_with(&cluster, target).await;
+    });
+}

@@ -32,9 +32,11 @@ pub fn review(
         moves.departed.difference(routing.shard_slots()).difference(routing.importing());
     let stale = elsewhere.iter().filter(|&slot| database.slot_len(slot) > 0);
     if routing.is_primary() {
-        let stale: SlotSet = stale.filter(|&slot| routing.owner(slot).is_some()).collect();
-        moves.departed = SlotSet::new();
-        Some(stale)
+        // Until somebody claims a slot, these may be its only keys.
+        let (gone, unclaimed): (Vec<_>, Vec<_>) =
+            stale.partition(|&slot| routing.owner(slot).is_some());
+        moves.departed = unclaimed.into_iter().collect();
+        Some(gone.into_iter().collect())
     } else {
         // Without a copy of this shard, the keys are another's, and no move has left them behind.
         moves.departed = stale.filter(|_| history.has_whole_copy()).collect();
