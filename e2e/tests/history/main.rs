@@ -2,6 +2,7 @@
 
 mod comparing;
 mod fencing;
+mod files;
 mod moves;
 mod open_slots;
 mod replies;

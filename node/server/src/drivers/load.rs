@@ -8,15 +8,16 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use slotwise_host::disk::{Reader, disk};
 use slotwise_host::{Instant, thread};
-use tracing::info;
+use tracing::{info, warn};
 
-use super::{aof, replay, saver};
+use super::{aof, aside, replay, saver};
 use crate::execution::consequences::{settle, update_recording};
+use crate::execution::roles;
 use crate::history::origin::Origin;
 use crate::node::Shared;
 use crate::persistence::dataset::{self, Loader};
 use crate::persistence::loading::Loading;
-use crate::persistence::recovery::Place;
+use crate::persistence::recovery::{self, Place};
 use crate::system::random_hex;
 
 struct Counted(Reader, Arc<AtomicU64>);
@@ -87,11 +88,15 @@ pub async fn load_at_start(shared: Shared) -> Result<Option<Origin>, String> {
     let settings = shared.with(|node| Arc::clone(&node.settings));
     let existing =
         |name: &str| Some(Path::new(&settings.dir).join(name)).filter(|path| disk().may_have(path));
-    let unusable = |error: io::Error| format!("cannot use the AOF: {error}");
     let folder =
         settings.appendonly.then(|| aof::folder(&settings)).transpose().map_err(unusable)?;
     if let Some(folder) = folder.filter(|folder| !folder.files().is_empty()) {
         let origin = load_files(shared, &folder.files(), true).await?;
+        if let Some(snapshot) = existing(&settings.dbfilename)
+            && is_later(snapshot.clone(), origin.clone()).await
+        {
+            return prefer_snapshot(shared, snapshot).await;
+        }
         return shared
             .with(|node| {
                 aof::resume(
@@ -117,15 +122,60 @@ pub async fn load_at_start(shared: Shared) -> Result<Option<Origin>, String> {
         (None, None) => None,
     };
     if settings.appendonly {
-        shared
-            .with(|node| {
-                aof::open(node.shared, &mut node.persistence.aof, &node.settings)
-                    .map(|()| aof::restart(node))
-            })
-            .map_err(unusable)?;
-        aof::sync(shared).await?;
+        start_aof(shared).await?;
     }
     Ok(origin)
+}
+
+fn unusable(error: io::Error) -> String {
+    format!("cannot use the AOF: {error}")
+}
+
+async fn start_aof(shared: Shared) -> Result<(), String> {
+    shared
+        .with(|node| {
+            aof::open(node.shared, &mut node.persistence.aof, &node.settings)
+                .map(|()| aof::restart(node))
+        })
+        .map_err(unusable)?;
+    aof::sync(shared).await
+}
+
+/// Whether the node went on without its AOF, and saved this snapshot then.
+async fn is_later(snapshot: PathBuf, aof: Option<Origin>) -> bool {
+    let Some(aof) = aof else { return false };
+    let reading = thread::run("load", move || {
+        dataset::origin_without_aof(BufReader::new(Reader::new(disk().open_to_read(&snapshot)?, 0)))
+    });
+    reading.await.ok().flatten().is_some_and(|snapshot| recovery::is_later(&snapshot, &aof))
+}
+
+/// Replaces what an outdated AOF held, which is set aside in case a person had put it there.
+async fn prefer_snapshot(shared: Shared, snapshot: PathBuf) -> Result<Option<Origin>, String> {
+    warn!(
+        "The AOF is older than {}, which was saved while it was off. Loading that instead",
+        snapshot.display()
+    );
+    aside::start(shared).await;
+    super::until(shared, |node| !node.persistence.aside.is_writing()).await;
+    empty(shared)?;
+    let origin = load_files(shared, &[snapshot], false).await?;
+    start_aof(shared).await.map(|()| origin)
+}
+
+fn empty(shared: Shared) -> Result<(), String> {
+    shared.with(|node| {
+        let nothing = Loader::of(&node.store, &node.settings).nothing();
+        node.persistence.aside.data_replaced();
+        dataset::install(
+            &mut node.scripting,
+            &mut node.observers,
+            &mut node.clients,
+            &mut node.store,
+            &node.settings,
+            nothing,
+        )
+    })
 }
 
 pub enum Reload {
@@ -136,6 +186,8 @@ pub enum Reload {
 /// For DEBUG. Nothing that is loaded is recorded or replicated.
 pub async fn reload(shared: Shared, source: Reload) -> Result<(), String> {
     let settings = shared.with(|node| {
+        // What a primary sent meanwhile would be applied to the data that is about to be replaced.
+        roles::suspend(node);
         node.persistence.loading = Some(Loading::default());
         node.store.journal.recording = false;
         Arc::clone(&node.settings)
@@ -144,17 +196,7 @@ pub async fn reload(shared: Shared, source: Reload) -> Result<(), String> {
         let Reload::Snapshot { saves } = source else {
             aof::sync(shared).await?;
             let files = aof::folder(&settings).map_err(|error| error.to_string())?.files();
-            shared.with(|node| {
-                let nothing = Loader::of(&node.store, &node.settings).nothing();
-                dataset::install(
-                    &mut node.scripting,
-                    &mut node.observers,
-                    &mut node.clients,
-                    &mut node.store,
-                    &node.settings,
-                    nothing,
-                )
-            })?;
+            empty(shared)?;
             return load_files(shared, &files, true).await;
         };
         if saves {
@@ -165,6 +207,9 @@ pub async fn reload(shared: Shared, source: Reload) -> Result<(), String> {
     let outcome = outcome.await;
     shared.with(|node| {
         node.persistence.loading = None;
+        if !node.shutdown.is_under_way() {
+            node.replication.resume();
+        }
         update_recording(&node.moves, &node.history, &node.persistence.aof, &mut node.store);
         settle(node);
     });

@@ -172,7 +172,7 @@ fn conclude(node: &mut Node, client: Handle, command: &Command) {
             node.cluster.is_some() && !node.pause.is_fenced() && !node.replication.is_replica();
     }
     // While the disk fails, the gate lets only those reads through that can show nothing unsynced.
-    let reads = || replies::shows_data(command) && aof.refusal(node.settings.appendfsync).is_none();
+    let reads = || replies::shows_data(command) && aof.refusal().is_none();
     if aof.changed() != before || replies::is_strict(aof, &node.settings) && reads() {
         client.shown = aof.changed();
     }

@@ -57,7 +57,7 @@ pub fn check_read(
 }
 
 fn check_keys(aof: &mut Aof, table: &Table, command: &Command, args: Args) -> Outcome {
-    let Some(refusal) = aof.refusal(AppendFsync::Always) else { return Ok(()) };
+    let Some(refusal) = aof.refusal() else { return Ok(()) };
     let changed = aof.unsynced.keys(|commands, keys| {
         let mut is_confined = true;
         let is_whole = changes::each(commands, table, |change| {
@@ -85,10 +85,8 @@ pub fn has_heard_of_changes(
     handle: Handle,
 ) -> bool {
     let client = &clients[handle];
-    let is_notified = || {
-        settings.notify_keyspace_events != KeyspaceEvents::NONE
-            || aof.refusal(settings.appendfsync).is_none()
-    };
+    let is_notified =
+        || settings.notify_keyspace_events != KeyspaceEvents::NONE || aof.refusal().is_none();
     is_strict(aof, settings)
         && client.has_news()
         && (client.tracking.is_some()

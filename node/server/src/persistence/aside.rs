@@ -42,14 +42,14 @@ impl Aside {
     }
 
     pub fn end(&mut self, file: PathBuf, outcome: io::Result<()>) {
-        const COPY: &str = "This node's data has writes that its primary's history lacks";
+        const COPY: &str = "This node's data may have writes that what replaces it lacks";
         self.is_writing = false;
         match outcome {
             Ok(()) => {
-                warn!("{COPY}. It was set aside in {} before the sync", file.display());
+                warn!("{COPY}. It was set aside in {}", file.display());
                 (self.copies, self.file) = (self.copies + 1, Some(file));
             }
-            Err(error) => warn!("{COPY}, and cannot be set aside before the sync: {error}"),
+            Err(error) => warn!("{COPY}, and cannot be set aside: {error}"),
         }
     }
 

@@ -52,7 +52,7 @@ pub fn check_disk(aof: &Aof, saver: &Saver, settings: &Settings) -> Outcome {
              one that can, or with stop-writes-on-bgsave-error no."
             ))
         }
-        _ => aof.refusal(settings.appendfsync).map_or(Ok(()), fail),
+        _ => aof.refusal().map_or(Ok(()), fail),
     }
 }
 

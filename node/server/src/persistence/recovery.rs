@@ -41,6 +41,12 @@ pub fn is_foreign(origin: &Origin, shard: &str) -> bool {
     !origin.shard.is_empty() && !shard.is_empty() && origin.shard != shard
 }
 
+/// Whether one file goes further than another, as far as both say.
+pub fn is_later(one: &Origin, other: &Origin) -> bool {
+    let end = |origin: &Origin| (origin.term, origin.offset, origin.is_closed);
+    other.term != Term::NONE && end(one) > end(other)
+}
+
 /// How far this shard's files can be trusted. Any that were not closed may be an earlier part of
 /// what the node had.
 pub fn judge(origin: Option<&Origin>, has_keys: bool) -> Files {
@@ -100,7 +106,9 @@ pub fn must_cut(
     };
     // A power cut can leave the end of a file allocated, but never written.
     let unparsed = tail.get((position.read - position.whole) as usize..).unwrap_or_default();
-    if unparsed.is_empty() || unparsed.iter().any(|&byte| byte != 0) {
+    let written =
+        &unparsed[..unparsed.iter().rposition(|&byte| byte != 0).map_or(0, |last| last + 1)];
+    if written.len() == unparsed.len() || !is_torn(written) {
         applied.map_err(|cause| damaged(&cause))?;
     }
 
@@ -114,6 +122,15 @@ pub fn must_cut(
         _ => return Ok(true),
     };
     Err(damaged(cause))
+}
+
+/// Whether these bytes are the start of a command or a comment, and no more.
+fn is_torn(bytes: &[u8]) -> bool {
+    let mut requests = Requests::default();
+    requests.buffer_mut().extend(bytes);
+    matches!(bytes.first(), None | Some(b'*' | b'#'))
+        && requests.parse(1, Limits::NONE).is_ok()
+        && requests.ready() == 0
 }
 
 /// Tells a damaged length, which swallows the commands after it, from a write that was cut short.

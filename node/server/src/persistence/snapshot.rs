@@ -22,6 +22,9 @@ pub const STEP: usize = 256 * 1024;
 /// The auxiliary field of a snapshot that names its hidden slots.
 pub const HIDDEN_SLOTS: &str = "slotwise-hidden-slots";
 
+/// The one that says that no AOF was being written, so that any on the disk may be outdated.
+pub const WITHOUT_AOF: &str = "slotwise-without-aof";
+
 /// The one that tells a replica of its primary's open slots, under Valkey's name for it.
 pub const OPEN_SLOTS: &str = "cluster-slot-states";
 
@@ -118,6 +121,7 @@ pub fn open(subject: &mut Subject) -> Option<Opened> {
         ("ctime", (store.now() / 1000).to_string()),
     ];
     fields.extend(history.origin().into_iter().flat_map(|origin| origin.fields()));
+    fields.extend((!settings.appendonly).then(|| (WITHOUT_AOF, "yes".into())));
     let hidden = store.keyspace[0].hidden();
     fields.extend((!hidden.is_empty()).then(|| (HIDDEN_SLOTS, hidden.to_string())));
     let options =

@@ -141,10 +141,9 @@ impl Aof {
     }
 
     #[inline]
-    pub fn refusal(&self, policy: AppendFsync) -> Option<String> {
-        let cause =
-            self.error().or_else(|| self.cannot_start().filter(|_| policy == AppendFsync::Always));
-        cause
+    pub fn refusal(&self) -> Option<String> {
+        self.error()
+            .or_else(|| self.cannot_start())
             .filter(|_| self.is_on())
             .map(|cause| format!("MISCONF Errors writing to the AOF file: {cause}"))
     }
@@ -184,7 +183,7 @@ impl Aof {
             )
             .add("aof_last_bgrewrite_status", status(self.failure.is_some()))
             .add("aof_rewrites", self.rewrites)
-            .add("aof_last_write_status", status(self.error().is_some()));
+            .add("aof_last_write_status", status(self.error().or(self.cannot_start()).is_some()));
         if self.is_on() {
             fields
                 .add("aof_current_size", self.size())
