@@ -85,3 +85,13 @@ fn a_client_that_never_pauses_is_answered_under_appendfsync_always() {
         assert_eq!(last, Some(Value::Int(10_000)));
     });
 }
+
+#[test]
+fn wait_does_not_count_a_first_replica_that_has_confirmed_nothing() {
+    let server = Server::ours().start();
+    let (mut client, mut replica) = (server.client(), server.client());
+    client.ok(&["SET", "key", "1"]);
+    replica.send(&["PSYNC", "?", "-1"]);
+    wait_until("it is online", || client.text(&["INFO", "replication"]).contains("state=online"));
+    assert_eq!(client.int(&["WAIT", "1", "100"]), 0);
+}

@@ -39,6 +39,9 @@ pub enum Command {
     },
     /// On the source, if the target has failed without saying whether it took the slots.
     KeepSlots,
+    /// On a primary that stops with writes that only its files have. No replica is in the term that
+    /// this starts, so the shard waits for those files.
+    BeginTerm,
     /// Replaces [`View::ceded`], which only the data side can know.
     SetCeded(SlotSet),
     /// On a replica: its primary has carried out this SETSLOT.
@@ -160,6 +163,10 @@ pub(crate) fn execute(
         Command::SaveConfig => cx.commit(),
         Command::TakeSlots { from, slots } => moves::take(cx, from, &slots)?,
         Command::KeepSlots => moves::keep(cx),
+        Command::BeginTerm if !cx.view.is_voter() || cx.stance.withholding => {
+            return Err(AdminError::Unsettled("this node serves no slots"));
+        }
+        Command::BeginTerm => claims::begin_term(cx, cx.view.myself().term.restarted()),
         Command::MirrorSlot(slot, action) => mirror(cx, slot, action),
         Command::MirrorOpenSlots(open) => {
             if !cx.view.myself().is_primary() && cx.view.open_slots().ne(open.iter().copied()) {

@@ -95,7 +95,9 @@ pub(crate) fn vouch(cx: &mut Context, ping: &Header, is_standing: bool) -> (bool
     let sender = &cx.view[ping.sender];
     let is_replaced =
         ping.primary.is_none() && !ping.slots.is_empty() && !cx.view.slots.is_owner(sender.id);
+    // Only a primary with slots can be elected again.
     let outvoted = ping.primary.is_none()
+        && !ping.slots.is_empty()
         && cx.view.may_have_a_seat()
         && cx.view.has_outvoted(sender)
         && cx.keeps(Guard::Promise);

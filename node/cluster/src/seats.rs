@@ -2,11 +2,12 @@
 //!
 //! A shard gains a vote with its first slot, and nobody is asked. Two that did so on the small side
 //! of a partition would make a majority of it. So until most of the earlier voters have been in
-//! touch, a majority must be one with the new seats and also one without them.
+//! touch, a lease needs a majority with the new seats and also one without them, and a voter gives
+//! no vote that nobody has asked for by hand.
 
 use std::collections::BTreeSet;
 
-use crate::{Member, NodeId, ShardId, Time, View};
+use crate::{Member, ShardId, Time, View};
 
 #[derive(Debug, Default)]
 pub(crate) struct Seats {
@@ -36,10 +37,8 @@ impl Seats {
         has_grown && !self.new.is_empty()
     }
 
-    pub fn is_majority(&self, view: &View, voters: &BTreeSet<NodeId>) -> bool {
-        let reached =
-            |voter: &Member| if voters.contains(&voter.id) { Time::NEVER } else { Time::ZERO };
-        self.majority(view, reached) == Time::NEVER
+    pub fn are_established(&self) -> bool {
+        self.new.is_empty()
     }
 
     /// The latest time that most voters have reached, by each way of counting them.

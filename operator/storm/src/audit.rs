@@ -42,7 +42,9 @@ pub(crate) async fn audit(operator: &Operator, ledger: &Shared<Ledger>, clients:
         let log = keys.remove(&clients::key(tag, "log")).unwrap_or_default();
         ledger.observe(tag, shard.primary.host, &log);
         let expected = clients::expected(tag, &ledger::parse(&log));
-        assert_eq!(keys, expected, "TORN: the keys of tag {tag} do not fit its log");
+        if !ledger.may_be_torn(tag) {
+            assert_eq!(keys, expected, "TORN: the keys of tag {tag} do not fit its log");
+        }
         ledger.settle(tag, &shard.members);
     }
     ledger.end_round();

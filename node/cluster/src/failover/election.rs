@@ -113,7 +113,7 @@ impl Election {
         ballot.votes.insert(vote.sender);
         // A voter that has since been replaced no longer counts: its successor has a vote too.
         ballot.votes.retain(|&voter| cx.view.slots.is_owner(voter));
-        if !ballot.votes.is_empty() && cx.seats.is_majority(&cx.view, &ballot.votes) {
+        if ballot.votes.len() >= cx.view.slots.quorum() {
             claims::take_epoch(cx, ballot.epoch);
             claims::succeed(cx, campaign.primary);
             self.campaign = None;

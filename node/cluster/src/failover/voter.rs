@@ -44,6 +44,8 @@ enum Refusal {
     OlderTerm(Term),
     #[error("its primary may still hold a lease from this node")]
     Vouched,
+    #[error("most of the earlier voters have not answered since a new shard got slots")]
+    NewSeats,
     #[error("it has failed, and a replica may be about to replace it")]
     Failed,
 }
@@ -81,7 +83,7 @@ impl Voter {
                     self.backed.insert(primary, Backing { candidate, reign, until });
                 }
             }
-            Err(Refusal::Vouched) if !cx.reached(until) => {
+            Err(Refusal::Vouched | Refusal::NewSeats) if !cx.reached(until) => {
                 self.deferred = Some((link, request.clone(), until));
             }
             Err(refusal) => {
@@ -144,6 +146,9 @@ fn check_unasked(cx: &Context, primary: &Member, request: &Header) -> Result<(),
     }
     if !is_myself && cx.now < lease::vouched_until(cx, primary, mark.linked) {
         return Err(Refusal::Vouched);
+    }
+    if !cx.seats.are_established() {
+        return Err(Refusal::NewSeats);
     }
     Ok(())
 }

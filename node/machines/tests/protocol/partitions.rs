@@ -157,3 +157,19 @@ fn seats_that_were_made_in_a_minority_do_not_make_it_a_majority() {
         }
     });
 }
+
+#[test]
+fn a_replica_that_missed_a_new_shard_is_elected_all_the_same() {
+    Cluster::with_shards(2).replicas(1).node_timeout(2000).tell(async |cluster| {
+        let ((primary, replica), (other, new)) = (cluster.shard(0).await, cluster.shard(1).await);
+        must(new, "CLUSTER RESET").await;
+        meet(new, other).await;
+        wait(5000).await;
+        cluster.isolate(&[replica]);
+        must(other, &format!("CLUSTER MIGRATESLOTS SLOTSRANGE 16383 16383 NODE {}", id(new))).await;
+        wait(1000).await;
+        primary.power_off();
+        heal();
+        cluster.until_serving(replica).await;
+    });
+}

@@ -166,3 +166,20 @@ fn a_restarted_primary_does_not_take_up_the_term_of_its_successor() {
         });
     }
 }
+
+#[test]
+fn a_shard_waits_for_a_primary_that_stopped_ahead_of_its_replica() {
+    Cluster::with_shards(3).replicas(1).tell(async |cluster| {
+        let (primary, replica) = cluster.shard(0).await;
+        cluster.isolate(&[replica]);
+        let write = cluster.write(primary).await.unwrap();
+        primary.terminate();
+        cluster.until("it has stopped", async || !primary.is_running()).await;
+        heal();
+        wait(60_000).await;
+        assert!(!cluster.takes_writes(replica).await);
+        cluster.restart(primary);
+        cluster.until_quiet().await;
+        assert_eq!(cluster.data(replica).await, [write]);
+    });
+}

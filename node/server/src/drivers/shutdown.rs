@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use slotwise_bus::HandoverOutcome;
+use slotwise_bus::{Command, HandoverOutcome};
 use slotwise_host::disk::disk;
 use slotwise_host::task::Task;
 use slotwise_host::time;
@@ -10,7 +10,8 @@ use slotwise_settings::Settings;
 use tracing::{error, info, warn};
 
 use super::{aof, saver};
-use crate::execution::roles;
+use crate::cluster;
+use crate::execution::{effects, roles};
 use crate::node::Shared;
 use crate::pause::{Reason, Scope};
 use crate::persistence::Persistence;
@@ -19,6 +20,9 @@ use crate::shutdown::Shutdown;
 /// How long a node that has handed over goes on redirecting its clients.
 const LINGER: Duration = Duration::from_millis(300);
 
+/// How long the voters are given to hear of a last term.
+const HEARING: Duration = Duration::from_secs(1);
+
 #[derive(Clone, Copy, Default)]
 pub struct Plan {
     pub hand_over: bool,
@@ -26,6 +30,12 @@ pub struct Plan {
     pub save: Option<bool>,
     pub now: bool,
     pub force: bool,
+}
+
+impl Plan {
+    fn saves(self, settings: &Settings) -> bool {
+        self.save.unwrap_or(!settings.save.is_empty())
+    }
 }
 
 /// SIGTERM hands over first. SIGINT does not.
@@ -94,14 +104,39 @@ async fn prepare(shared: Shared, plan: Plan) -> Result<(), String> {
     {
         warn!("Stopping although a replica has not caught up");
     }
+    if !plan.now {
+        make_the_shard_wait(shared, plan).await;
+    }
     let saves = shared.with(|node| {
         node.shutdown.abortable = false;
         roles::suspend(node);
         // A replica that dropped its data for a new copy must not replace its files with nothing.
-        plan.save.unwrap_or(!node.settings.save.is_empty()) && !node.history.dropped_its_data()
+        plan.saves(&node.settings) && !node.history.dropped_its_data()
     });
     aof::close(shared).await?;
     if saves { saver::save_now(shared).await } else { Ok(()) }
+}
+
+/// If only this primary's files will have its last writes, no replica must be elected without them.
+async fn make_the_shard_wait(shared: Shared, plan: Plan) {
+    let canvass = shared.with(|node| {
+        let cluster = node.cluster.as_ref()?;
+        let has_files = node.settings.appendonly || plan.saves(&node.settings);
+        let has_mates = cluster.bus.inspect(|view| view.mates().next().is_some());
+        if !has_files || !has_mates || node.replication.has_a_full_copy(&node.history) {
+            return None;
+        }
+        cluster::execute(&node.store, cluster, Command::BeginTerm).ok()?;
+        warn!("No replica has confirmed the last writes, so the shard will wait for this node");
+        let is_heard = cluster.bus.canvass();
+        // The bus logs a failure to save.
+        let _ = cluster.bus.save();
+        effects::catch_up(node);
+        Some(is_heard)
+    });
+    if let Some(is_heard) = canvass {
+        time::timeout(HEARING, super::until(shared, |_| is_heard())).await;
+    }
 }
 
 pub fn exit(settings: &Settings) -> ! {

@@ -54,6 +54,15 @@ pub fn begin(
     if !ledger.cluster.bus.inspect(|view| slots.is_subset(view.slots().of(source))) {
         return fail("TRYAGAIN This node does not know the source as the owner of the slots");
     }
+    // A source sends a slot only once at a time, so the connection of the last attempt is dead.
+    let is_abandoned = |import: &Import| {
+        import.record.source == source
+            && import.taken.is_none()
+            && !import.record.slots.intersection(&slots).is_empty()
+    };
+    while let Some(index) = ledger.moves.imports.iter().position(is_abandoned) {
+        end(ledger, index, "the source has begun anew");
+    }
     let (id, database) = (ledger.clients[client].id, &ledger.store.keyspace[0]);
     let clashes = |import: &Import| {
         import.client == id || !import.record.slots.intersection(&slots).is_empty()

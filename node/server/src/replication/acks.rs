@@ -64,14 +64,20 @@ impl Replication {
             .replicas
             .iter()
             .filter(|replica| replica.handshake.acknowledges && !replica.handshake.snapshot_only);
-        let is_level = |replica: &Replica| replica.has_acked && replica.acked >= history.offset();
-        self.is_replica() || counted.all(is_level)
+        self.is_replica() || counted.all(|replica| replica.has_confirmed(history.offset()))
+    }
+
+    /// Whether some replica has confirmed every write of this primary.
+    pub fn has_a_full_copy(&self, history: &History) -> bool {
+        self.replicas
+            .iter()
+            .any(|replica| replica.has_acked && history.is_covered_by(replica.acked))
     }
 
     /// Whether every replica that follows the stream has confirmed it up to an offset.
     pub fn followers_have(&self, offset: u64) -> bool {
         let follows = |replica: &&Replica| replica.is_online() && replica.handshake.acknowledges;
-        self.replicas.iter().filter(follows).all(|replica| replica.acked >= offset)
+        self.replicas.iter().filter(follows).all(|replica| replica.has_confirmed(offset))
     }
 
     /// Whether a node of commit 3fd6dcf follows the stream.
@@ -87,7 +93,7 @@ impl Replication {
     pub fn copies_of(&self, offset: u64) -> usize {
         self.replicas
             .iter()
-            .filter(|replica| replica.is_online() && replica.acked >= offset)
+            .filter(|replica| replica.is_online() && replica.has_confirmed(offset))
             .count()
     }
 }

@@ -110,6 +110,11 @@ impl Replica {
         self.catching_up && offset - self.sent > MAX_BEHIND
     }
 
+    /// Writes from before the first replica are all at offset 0, so silence must not count as that.
+    pub fn has_confirmed(&self, offset: u64) -> bool {
+        self.has_acked && self.acked >= offset
+    }
+
     pub fn acknowledge(&mut self, offset: u64, durably: u64, stream_end: u64) {
         (self.acked, self.acked_durably) =
             (self.acked.max(offset), self.acked_durably.max(durably));

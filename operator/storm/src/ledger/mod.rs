@@ -75,6 +75,8 @@ struct Account {
     /// The log as it was last seen, as text and as writes.
     text: String,
     log: Vec<Write>,
+    was_moved_key_by_key: bool,
+    has_lost_writes: bool,
 }
 
 pub(crate) struct Ledger {
@@ -160,8 +162,13 @@ impl Ledger {
     }
 
     /// For a move that goes key by key.
-    pub fn expect_moves(&mut self) {
-        self.has_moves = true;
+    pub fn expect_move(&mut self, tag: usize) {
+        (self.has_moves, self.accounts[tag].was_moved_key_by_key) = (true, true);
+    }
+
+    /// A tail that a fault has explained can end between two keys of such a move.
+    pub fn may_be_torn(&self, tag: usize) -> bool {
+        self.accounts[tag].was_moved_key_by_key && self.accounts[tag].has_lost_writes
     }
 
     /// Takes note of the copies that have gone since it was last called.
@@ -314,6 +321,7 @@ impl Ledger {
         };
         for lost in self.accounts[tag].log.split_off(kept) {
             self.judge(lost, server);
+            self.accounts[tag].has_lost_writes = true;
         }
         let account = &mut self.accounts[tag];
         for write in added {

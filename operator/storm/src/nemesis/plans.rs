@@ -122,8 +122,8 @@ impl Nemesis {
     async fn move_key_by_key(&self, shard: &Shard) {
         let Some((source_id, target_id, target)) = self.ends_of_a_move(shard).await else { return };
         self.note("a move key by key", shard.primary);
-        self.ledger.borrow_mut().expect_moves();
         let (tag, ip) = (self.moments.focus.get(), target.ip());
+        self.ledger.borrow_mut().expect_move(tag);
         let slot = clients::slot_of(tag);
         tell(target, format!("CLUSTER SETSLOT {slot} IMPORTING {source_id}")).await;
         tell(shard.primary, format!("CLUSTER SETSLOT {slot} MIGRATING {target_id}")).await;
