@@ -52,7 +52,18 @@ pub(crate) fn introduce(survey: &Survey) -> Vec<Step> {
         let from = from.member;
         others.into_iter().map(move |to| Step::Tell(from, Command::Meet(to.report.address)))
     };
-    survey.live.iter().flat_map(meetings).collect()
+    let awaited = survey.owners().filter_map(|owner| find_leaver(survey, owner));
+    survey.live.iter().flat_map(meetings).chain(awaited).collect()
+}
+
+/// A primary may wait for a leaving member, which nobody else is introduced to.
+fn find_leaver(survey: &Survey, owner: Live) -> Option<Step> {
+    let (view, node) = (&owner.report.view, owner.report.awaited.as_ref()?);
+    let member =
+        survey.member_with(node).filter(|member| !survey.record.members[member].stays())?;
+    let address = survey.world.report(member)?.address;
+    let is_lost = view.get(node)?.address != Some(address) && !view.is_meeting(address);
+    is_lost.then_some(Step::Tell(owner.member, Command::Meet(address)))
 }
 
 pub(crate) fn attach_replicas(survey: &Survey) -> Vec<Step> {
