@@ -80,3 +80,20 @@ fn a_replica_that_reloads_misses_no_write() {
     wait_until_caught_up(&primary, &replica);
     assert_eq!(replica.client().text(&["GET", "count"]), "2000");
 }
+
+#[test]
+fn the_snapshot_that_seeded_an_aof_does_not_win_against_it() {
+    let mut seed = Server::ours().set("save", "3600 1").start();
+    write(&seed, "key", 10);
+    (0..3).for_each(|_| restart_with_aof(&mut seed, "no"));
+    let mut server = Server::ours().clustered().set("appendonly", "yes").set("save", "").start();
+    server.kill();
+    fs::remove_dir_all(server.folder().join("appendonlydir")).unwrap();
+    fs::copy(seed.folder().join("dump.rdb"), server.folder().join("dump.rdb")).unwrap();
+    server.restart();
+    server.client().ok(&["CLUSTER", "ADDSLOTSRANGE", "0", "16383"]);
+    wait_until_it_takes_writes(&server);
+    write(&server, "key", 100);
+    server.restart();
+    assert_eq!(size(&server), 100);
+}

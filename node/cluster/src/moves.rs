@@ -93,8 +93,8 @@ impl Withdrawn {
             !peer.is_primary() || peer.is_failed() || peer.contact.heard != Time::ZERO
         };
         let is_leading = cx.view.myself().is_primary();
-        let is_ready = !(is_leading && cx.stance.withholding) && !cx.stance.loading;
-        if self.slots.is_empty() || !is_ready || !cx.view.peers().iter().all(is_known) {
+        let is_starting = cx.stance.loading || is_leading && cx.stance.withholding;
+        if self.slots.is_empty() || is_starting || !cx.view.peers().iter().all(is_known) {
             return;
         }
         let is_late = cx.now >= *self.until.get_or_insert(cx.now + cx.config.node_timeout);

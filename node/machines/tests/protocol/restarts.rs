@@ -183,3 +183,27 @@ fn a_shard_waits_for_a_primary_that_stopped_ahead_of_its_replica() {
         assert_eq!(cluster.data(replica).await, [write]);
     });
 }
+
+#[test]
+fn of_two_replicas_only_the_one_that_has_the_last_writes_succeeds_a_stopped_primary() {
+    for may_stand in [true, false] {
+        Cluster::with_shards(3).replicas(2).tell(async move |cluster| {
+            let primary = cluster.nodes[0];
+            let [level, laggard] = cluster.replicas_of(primary).await[..] else { panic!("two") };
+            if !may_stand {
+                must(level, "CONFIG SET cluster-replica-no-failover yes").await;
+            }
+            cluster.isolate(&[laggard]);
+            let write = cluster.write(primary).await.unwrap();
+            _ = ask(primary, "SHUTDOWN").await;
+            cluster.until("it has stopped", async || !primary.is_running()).await;
+            heal();
+            wait(60_000).await;
+            assert_eq!(cluster.takes_writes(level).await, may_stand);
+            assert!(!cluster.takes_writes(laggard).await);
+            cluster.restart(primary);
+            cluster.until_quiet().await;
+            assert_eq!(cluster.data(laggard).await, [write]);
+        });
+    }
+}

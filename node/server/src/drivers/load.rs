@@ -8,6 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use slotwise_host::disk::{Reader, disk};
 use slotwise_host::{Instant, thread};
+use slotwise_storage::aof::Folder;
 use tracing::{info, warn};
 
 use super::{aof, aside, replay, saver};
@@ -93,7 +94,7 @@ pub async fn load_at_start(shared: Shared) -> Result<Option<Origin>, String> {
     if let Some(folder) = folder.filter(|folder| !folder.files().is_empty()) {
         let origin = load_files(shared, &folder.files(), true).await?;
         if let Some(snapshot) = existing(&settings.dbfilename)
-            && is_later(snapshot.clone(), origin.clone()).await
+            && is_later(snapshot.clone(), &folder, origin.as_ref()).await
         {
             return prefer_snapshot(shared, snapshot).await;
         }
@@ -142,12 +143,15 @@ async fn start_aof(shared: Shared) -> Result<(), String> {
 }
 
 /// Whether the node went on without its AOF, and saved this snapshot then.
-async fn is_later(snapshot: PathBuf, aof: Option<Origin>) -> bool {
-    let Some(aof) = aof else { return false };
+async fn is_later(snapshot: PathBuf, folder: &Folder, aof: Option<&Origin>) -> bool {
+    let Some((aof, fingerprint)) = aof.zip(folder.fingerprint().ok().flatten()) else {
+        return false;
+    };
     let reading = thread::run("load", move || {
-        dataset::origin_without_aof(BufReader::new(Reader::new(disk().open_to_read(&snapshot)?, 0)))
+        let file = Reader::new(disk().open_to_read(&snapshot)?, 0);
+        dataset::origin_beside(BufReader::new(file), &fingerprint)
     });
-    reading.await.ok().flatten().is_some_and(|snapshot| recovery::is_later(&snapshot, &aof))
+    reading.await.ok().flatten().is_some_and(|snapshot| recovery::is_later(&snapshot, aof))
 }
 
 /// Replaces what an outdated AOF held, which is set aside in case a person had put it there.

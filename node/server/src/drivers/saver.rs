@@ -8,7 +8,7 @@ use slotwise_host::{task, time};
 use slotwise_storage::Draft;
 use tracing::{error, info};
 
-use super::snapshot;
+use super::{aof, snapshot};
 use crate::node::Shared;
 use crate::persistence;
 use crate::persistence::snapshot::Subject;
@@ -25,8 +25,11 @@ pub fn start(
     let (path, changes) =
         (Path::new(&settings.dir).join(&settings.dbfilename), subject.store.journal.changes);
     let name = path.display().to_string();
+    let idle_aof = (!settings.appendonly).then(|| settings.clone());
     let saving =
-        snapshot::write(shared, persistence::snapshot::open(&mut subject)?, move |snapshot| {
+        snapshot::write(shared, persistence::snapshot::open(&mut subject)?, move |mut snapshot| {
+            let fingerprint = |settings| aof::folder(&settings).ok()?.fingerprint().ok()?;
+            snapshot.name_unused_aof(idle_aof.and_then(fingerprint));
             snapshot.write_to(Draft::create(disk(), &path)?)?.publish(&path)
         });
     subject.persistence.saver.begin();

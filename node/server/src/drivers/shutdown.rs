@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use slotwise_bus::{Command, HandoverOutcome};
+use slotwise_bus::{Command, HandoverOutcome, Member};
 use slotwise_host::disk::disk;
 use slotwise_host::task::Task;
 use slotwise_host::time;
@@ -12,7 +12,7 @@ use tracing::{error, info, warn};
 use super::{aof, saver};
 use crate::cluster;
 use crate::execution::{effects, roles};
-use crate::node::Shared;
+use crate::node::{Node, Shared};
 use crate::pause::{Reason, Scope};
 use crate::persistence::Persistence;
 use crate::shutdown::Shutdown;
@@ -20,7 +20,7 @@ use crate::shutdown::Shutdown;
 /// How long a node that has handed over goes on redirecting its clients.
 const LINGER: Duration = Duration::from_millis(300);
 
-/// How long the voters are given to hear of a last term.
+/// How long the voters and the replicas are given to hear of a last term.
 const HEARING: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy, Default)]
@@ -105,7 +105,7 @@ async fn prepare(shared: Shared, plan: Plan) -> Result<(), String> {
         warn!("Stopping although a replica has not caught up");
     }
     if !plan.now {
-        make_the_shard_wait(shared, plan).await;
+        bar_laggards(shared, plan).await;
     }
     let saves = shared.with(|node| {
         node.shutdown.abortable = false;
@@ -117,25 +117,36 @@ async fn prepare(shared: Shared, plan: Plan) -> Result<(), String> {
     if saves { saver::save_now(shared).await } else { Ok(()) }
 }
 
-/// If only this primary's files will have its last writes, no replica must be elected without them.
-async fn make_the_shard_wait(shared: Shared, plan: Plan) {
-    let canvass = shared.with(|node| {
-        let cluster = node.cluster.as_ref()?;
+/// No replica that lacks this primary's last writes must be elected while its files have them. So it
+/// starts a term, which only the replicas that have them can enter.
+async fn bar_laggards(shared: Shared, plan: Plan) {
+    let begun = shared.with(|node| {
+        let (cluster, level) =
+            (node.cluster.as_ref()?, node.replication.full_copies(&node.history));
         let has_files = node.settings.appendonly || plan.saves(&node.settings);
-        let has_mates = cluster.bus.inspect(|view| view.mates().next().is_some());
-        if !has_files || !has_mates || node.replication.has_a_full_copy(&node.history) {
+        let lags = |mate: &Member| mate.knows_terms() && !level.contains(&mate.id);
+        if !has_files || !cluster.bus.inspect(|view| view.mates().any(lags)) {
             return None;
         }
         cluster::execute(&node.store, cluster, Command::BeginTerm).ok()?;
-        warn!("No replica has confirmed the last writes, so the shard will wait for this node");
         let is_heard = cluster.bus.canvass();
         // The bus logs a failure to save.
         let _ = cluster.bus.save();
         effects::catch_up(node);
-        Some(is_heard)
+        Some((is_heard, level))
     });
-    if let Some(is_heard) = canvass {
-        time::timeout(HEARING, super::until(shared, |_| is_heard())).await;
+    let Some((is_heard, level)) = begun else { return };
+    let have_entered = |node: &mut Node| {
+        let present = node.replication.full_copies(&node.history);
+        level.iter().all(|replica| present.contains(replica))
+    };
+    time::timeout(HEARING, super::until(shared, |node| is_heard() && have_entered(node))).await;
+    if is_heard() {
+        warn!("A replica has not confirmed the last writes, and will not be elected without them");
+    } else {
+        warn!(
+            "A replica has not confirmed the last writes, and too few primaries have heard of that"
+        );
     }
 }
 

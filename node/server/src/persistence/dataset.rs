@@ -9,7 +9,7 @@ use slotwise_rdb::{Reader, Record, Value};
 use slotwise_settings::Settings;
 use slotwise_slot::SlotSet;
 
-use super::snapshot::{HIDDEN_SLOTS, OPEN_SLOTS, WITHOUT_AOF};
+use super::snapshot::{HIDDEN_SLOTS, OPEN_SLOTS, UNUSED_AOF};
 use crate::clients::Clients;
 use crate::history::origin::Origin;
 use crate::observers::{self, Observers};
@@ -106,15 +106,15 @@ impl Loader {
     }
 }
 
-/// Reads only where a snapshot stands, if it was saved while the AOF was off.
-pub fn origin_without_aof(input: impl BufRead) -> io::Result<Option<Origin>> {
+/// Reads only where a snapshot stands, if it was saved while this AOF was off.
+pub fn origin_beside(input: impl BufRead, aof: &str) -> io::Result<Option<Origin>> {
     let (mut reader, mut fields) =
         (Reader::new(input).map_err(io::Error::other)?, FxHashMap::<Vec<u8>, Vec<u8>>::default());
     while let Some(Record::Aux { name, value }) = reader.next_record().map_err(io::Error::other)? {
         fields.insert(name.into(), value.into());
     }
     let field = |name: &str| str::from_utf8(fields.get(name.as_bytes())?).ok();
-    Ok(field(WITHOUT_AOF).and_then(|_| Origin::from_fields(field)))
+    Ok(field(UNUSED_AOF).filter(|&unused| unused == aof).and_then(|_| Origin::from_fields(field)))
 }
 
 /// Replaces the node's data, unless a function library is refused.

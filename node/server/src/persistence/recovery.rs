@@ -41,10 +41,11 @@ pub fn is_foreign(origin: &Origin, shard: &str) -> bool {
     !origin.shard.is_empty() && !shard.is_empty() && origin.shard != shard
 }
 
-/// Whether one file goes further than another, as far as both say.
+/// Whether a file that was written after another may go further. A node that started without the
+/// other's data is in no later term, outside a cluster.
 pub fn is_later(one: &Origin, other: &Origin) -> bool {
     let end = |origin: &Origin| (origin.term, origin.offset, origin.is_closed);
-    other.term != Term::NONE && end(one) > end(other)
+    other.term != Term::NONE && (end(one) > end(other) || end(one) == end(other) && !one.is_closed)
 }
 
 /// How far this shard's files can be trusted. Any that were not closed may be an earlier part of

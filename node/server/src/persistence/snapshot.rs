@@ -22,8 +22,8 @@ pub const STEP: usize = 256 * 1024;
 /// The auxiliary field of a snapshot that names its hidden slots.
 pub const HIDDEN_SLOTS: &str = "slotwise-hidden-slots";
 
-/// The one that says that no AOF was being written, so that any on the disk may be outdated.
-pub const WITHOUT_AOF: &str = "slotwise-without-aof";
+/// The one that names an AOF which lay on the disk, unused, when the snapshot was saved.
+pub const UNUSED_AOF: &str = "slotwise-unused-aof";
 
 /// The one that tells a replica of its primary's open slots, under Valkey's name for it.
 pub const OPEN_SLOTS: &str = "cluster-slot-states";
@@ -59,6 +59,10 @@ pub fn key_info(entry: &Entry, usage: Option<Usage>) -> KeyInfo {
 impl Snapshot {
     pub fn name_open_slots(&mut self, slots: String) {
         self.fields.extend((!slots.is_empty()).then_some((OPEN_SLOTS, slots)));
+    }
+
+    pub fn name_unused_aof(&mut self, fingerprint: Option<String>) {
+        self.fields.extend(fingerprint.map(|it| (UNUSED_AOF, it)));
     }
 
     pub fn write_to<W: Write>(mut self, out: W) -> io::Result<W> {
@@ -121,7 +125,6 @@ pub fn open(subject: &mut Subject) -> Option<Opened> {
         ("ctime", (store.now() / 1000).to_string()),
     ];
     fields.extend(history.origin().into_iter().flat_map(|origin| origin.fields()));
-    fields.extend((!settings.appendonly).then(|| (WITHOUT_AOF, "yes".into())));
     let hidden = store.keyspace[0].hidden();
     fields.extend((!hidden.is_empty()).then(|| (HIDDEN_SLOTS, hidden.to_string())));
     let options =

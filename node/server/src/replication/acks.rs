@@ -1,5 +1,6 @@
 //! Acknowledgements from replicas and from the disk, and the clients that wait for them.
 
+use slotwise_bus::NodeId;
 use slotwise_commands::arguments::{self, int, keyword, text};
 use slotwise_commands::{Args, Outcome, fail};
 use slotwise_resp::Reply;
@@ -67,11 +68,11 @@ impl Replication {
         self.is_replica() || counted.all(|replica| replica.has_confirmed(history.offset()))
     }
 
-    /// Whether some replica has confirmed every write of this primary.
-    pub fn has_a_full_copy(&self, history: &History) -> bool {
-        self.replicas
-            .iter()
-            .any(|replica| replica.has_acked && history.is_covered_by(replica.acked))
+    /// The members of the cluster that have confirmed every write of this primary.
+    pub fn full_copies(&self, history: &History) -> Vec<NodeId> {
+        let is_full =
+            |replica: &&Replica| replica.has_acked && history.is_covered_by(replica.acked);
+        self.replicas.iter().filter(is_full).filter_map(|replica| replica.handshake.node).collect()
     }
 
     /// Whether every replica that follows the stream has confirmed it up to an offset.

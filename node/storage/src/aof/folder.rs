@@ -1,11 +1,11 @@
 //! The folder of an AOF. At every moment its manifest lists files that are whole and on disk.
 
-use std::io::{self, ErrorKind};
+use std::io::{self, ErrorKind, Read};
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::manifest::{Manifest, Part};
-use slotwise_host::disk::{Disk, File, folder_of};
+use slotwise_host::disk::{Disk, File, Reader, folder_of};
 
 use crate::{Draft, replace};
 
@@ -55,6 +55,16 @@ impl Folder {
     /// The files to load, in order.
     pub fn files(&self) -> Vec<PathBuf> {
         self.manifest.parts().map(|part| self.path.join(&part.name)).collect()
+    }
+
+    /// Tells this AOF from any other, and from itself after a rewrite. None if there is none.
+    pub fn fingerprint(&self) -> io::Result<Option<String>> {
+        let Some(base) = self.files().into_iter().next() else { return Ok(None) };
+        let mut bytes: Vec<u8> = self.manifest.parts().flat_map(|part| part.name.bytes()).collect();
+        // A base begins with its time and its place in the history.
+        Reader::new(self.disk.open_to_read(&base)?, 0).take(512).read_to_end(&mut bytes)?;
+        let fnv = |hash: u64, &byte: &u8| (hash ^ u64::from(byte)).wrapping_mul(0x100_0000_01b3);
+        Ok(Some(format!("{:016x}", bytes.iter().fold(0xcbf2_9ce4_8422_2325, fnv))))
     }
 
     /// Starts a new base, on any thread. The disk is not touched until this is called.
