@@ -90,5 +90,12 @@ fn may_take_over(goal: &Goal, survey: &Survey, heir: Live) -> bool {
     // A replica cannot know that the later copy is gone, and does not stand.
     let waits_in_vain = heir.report.awaited.is_some()
         && primary_of(survey, heir).is_some_and(|member| copies::is_gone(goal, survey, member));
-    is_out_of_reach && has_settled_slots && (waits_in_vain || !can_be_elected(survey, heir))
+    // Cut off from the other primaries, it may not have heard of a later term.
+    let is_in_touch = survey
+        .owners()
+        .all(|owner| heir.report.view.get(&owner.node.id).is_none_or(|peer| !peer.is_unreachable));
+    is_out_of_reach
+        && has_settled_slots
+        && is_in_touch
+        && (waits_in_vain || !can_be_elected(survey, heir))
 }

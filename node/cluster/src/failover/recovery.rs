@@ -120,7 +120,10 @@ impl Check {
         let best =
             ahead.max_by_key(|replica| (replica.has_copy(), replica.position(), replica.offset));
         // One that has kept up with our last term has all that any replica has confirmed.
-        let best = best.filter(|best| silent.is_none() || cx.view.could_succeed(best));
+        // But without other voters, nobody could tell that a silent member has been promoted.
+        let has_witnesses = cx.view.slots.owners().any(|owner| owner != me);
+        let best =
+            best.filter(|best| silent.is_none() || has_witnesses && cx.view.could_succeed(best));
         let awaited = silent.filter(|_| best.is_none()).map(|mate| mate.id);
         let best = best.map(|best| (best.id, best.is_slotwise()));
         self.awaited = awaited;

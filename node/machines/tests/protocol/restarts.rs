@@ -207,3 +207,24 @@ fn of_two_replicas_only_the_one_that_has_the_last_writes_succeeds_a_stopped_prim
         });
     }
 }
+
+#[test]
+fn a_lone_primary_names_no_heir_while_a_silent_member_may_have_been_promoted() {
+    Cluster::with_shards(1).replicas(2).tell(async |cluster| {
+        let primary = cluster.nodes[0];
+        let [promoted, other] = cluster.replicas_of(primary).await[..] else { panic!("two") };
+        let first = cluster.write(primary).await.unwrap();
+        wait(100).await;
+        primary.kill();
+        cluster.isolate(&[promoted]);
+        must(promoted, "CLUSTER FAILOVER TAKEOVER").await;
+        cluster.until_serving(promoted).await;
+        let second = cluster.write(promoted).await.unwrap();
+        cluster.restart_without_data(primary);
+        wait(60_000).await;
+        assert!(!cluster.takes_writes(other).await);
+        heal();
+        cluster.until_quiet().await;
+        assert_eq!(cluster.data(other).await, [first, second]);
+    });
+}

@@ -162,6 +162,12 @@ async fn prefer_snapshot(shared: Shared, snapshot: PathBuf) -> Result<Option<Ori
     );
     aside::start(shared).await;
     super::until(shared, |node| !node.persistence.aside.is_writing()).await;
+    if !shared.with(|node| node.store.keyspace.is_empty() || node.persistence.aside.has_a_copy()) {
+        return Err(format!(
+            "the AOF is older than {}, and its data cannot be set aside. Make room, or remove the one that is not wanted",
+            snapshot.display()
+        ));
+    }
     empty(shared)?;
     let origin = load_files(shared, &[snapshot], false).await?;
     start_aof(shared).await.map(|()| origin)

@@ -113,8 +113,12 @@ async fn prepare(shared: Shared, plan: Plan) -> Result<(), String> {
         // A replica that dropped its data for a new copy must not replace its files with nothing.
         plan.saves(&node.settings) && !node.history.dropped_its_data()
     });
-    aof::close(shared).await?;
-    if saves { saver::save_now(shared).await } else { Ok(()) }
+    let closed = aof::close(shared).await;
+    // A forced stop goes on without its AOF, and the snapshot is then all that there is.
+    if saves && (closed.is_ok() || plan.force) {
+        saver::save_now(shared).await?;
+    }
+    closed
 }
 
 /// No replica that lacks this primary's last writes must be elected while its files have them. So it
@@ -142,7 +146,7 @@ async fn bar_laggards(shared: Shared, plan: Plan) {
     };
     time::timeout(HEARING, super::until(shared, |node| is_heard() && have_entered(node))).await;
     if is_heard() {
-        warn!("A replica has not confirmed the last writes, and will not be elected without them");
+        warn!("A replica has not confirmed the last writes, and will get no votes without them");
     } else {
         warn!(
             "A replica has not confirmed the last writes, and too few primaries have heard of that"

@@ -27,6 +27,10 @@ impl Aside {
         self.is_writing
     }
 
+    pub fn has_a_copy(&self) -> bool {
+        self.file.is_some()
+    }
+
     /// Whether a copy that the new history may not include is worth keeping, and can be kept.
     pub fn is_wanted(&self, history: &History, store: &Store, settings: &Settings) -> bool {
         (settings.appendonly || !settings.save.is_empty())

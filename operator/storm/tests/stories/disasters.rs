@@ -106,3 +106,46 @@ fn a_source_that_crashes_before_its_files_know_of_a_move_drops_the_keys_that_it_
         cluster.assert_serves_every_key().await;
     });
 }
+
+#[test]
+fn a_replica_that_is_cut_off_is_not_promoted_over_a_primary_that_stopped_ahead_of_it() {
+    for (seed, shards) in (0..SEEDS).zip([2, 3].into_iter().cycle()) {
+        tell(seed, setup(seed, shards, true), async |cluster| {
+            let (primary, reports) = (cluster.primaries().await[0], cluster.reports().await);
+            let id =
+                &reports.iter().find(|(member, _)| *member == primary).unwrap().1.view.myself().id;
+            let replicas =
+                reports.iter().filter(|(_, it)| it.view.myself().primary.as_ref() == Some(id));
+            for replica in replicas.map(|(member, _)| cluster.host(*member)) {
+                for (_, other) in cluster.running() {
+                    for traffic in [Traffic::Bus, Traffic::Replication] {
+                        network::add(Fault {
+                            traffic,
+                            from: other,
+                            to: replica,
+                            trouble: Trouble::Cut,
+                        });
+                        network::add(Fault {
+                            traffic,
+                            from: replica,
+                            to: other,
+                            trouble: Trouble::Cut,
+                        });
+                    }
+                }
+            }
+            cluster.run_for(OUTAGE).await;
+            cluster.host(primary).terminate();
+            cluster.platform().keep_down(primary, 2 * OUTAGE);
+            cluster.run_for(OUTAGE).await;
+            network::mend(|_| true);
+            cluster.run_until(Phase::Ready).await;
+            assert!(
+                !cluster
+                    .taken()
+                    .iter()
+                    .any(|step| matches!(step, Step::Tell(_, Command::Takeover)))
+            );
+        });
+    }
+}
