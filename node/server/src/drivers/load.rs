@@ -45,18 +45,7 @@ pub async fn load_snapshot(shared: Shared, path: PathBuf) -> Result<(Place, u64)
     });
     let mut dataset = reading.await.map_err(|error| error.to_string())?;
     let found = (Place::at(dataset.origin.take()), dataset.bytes);
-    shared
-        .with(|node| {
-            dataset::install(
-                &mut node.scripting,
-                &mut node.observers,
-                &mut node.clients,
-                &mut node.store,
-                &node.settings,
-                dataset,
-            )
-        })
-        .map(|()| found)
+    shared.with(|node| roles::replace_data(node, dataset)).map(|()| found)
 }
 
 async fn load_files(
@@ -177,14 +166,7 @@ fn empty(shared: Shared) -> Result<(), String> {
     shared.with(|node| {
         let nothing = Loader::of(&node.store, &node.settings).nothing();
         node.persistence.aside.data_replaced();
-        dataset::install(
-            &mut node.scripting,
-            &mut node.observers,
-            &mut node.clients,
-            &mut node.store,
-            &node.settings,
-            nothing,
-        )
+        roles::replace_data(node, nothing)
     })
 }
 

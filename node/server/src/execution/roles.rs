@@ -90,6 +90,11 @@ pub fn lead(node: &mut Node, term: Term) {
     report_to_bus(node);
 }
 
+pub fn replace_data(node: &mut Node, dataset: Dataset) -> Result<(), String> {
+    let Node { scripting, observers, clients, store, settings, .. } = node;
+    dataset::install(scripting, observers, clients, store, settings, dataset)
+}
+
 /// Stops taking changes from the primary.
 pub fn suspend(node: &mut Node) {
     node.replication.suspend();
@@ -219,14 +224,7 @@ pub fn adopt_copy(node: &mut Node, mut dataset: Dataset, origin: Origin) -> Resu
     if database >= node.store.keyspace.databases().len() {
         return Err(format!("its stream uses database {database}"));
     }
-    dataset::install(
-        &mut node.scripting,
-        &mut node.observers,
-        &mut node.clients,
-        &mut node.store,
-        &node.settings,
-        dataset,
-    )?;
+    replace_data(node, dataset)?;
     feed::disconnect_all(&mut node.replication, &mut node.clients);
     node.replication.adopt(&mut node.history, Origin { database, term, lineage, ..origin });
     node.replication.catch_up_at(&node.history, 0);
