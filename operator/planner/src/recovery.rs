@@ -65,8 +65,12 @@ fn recover_shard(
     if !survey.all_answer() {
         return health::missing_member(survey);
     }
-    if let Some(holder) =
-        survey.in_shard(shard).find(|live| live.report.keys > 0 && !live.node.has_slots())
+    // The keys of an owner's replica are the owner's.
+    let owner = survey.owner(shard).map(|owner| &owner.node.id);
+    let is_apart = |live: &Live| {
+        !live.node.has_slots() && (owner.is_none() || live.node.primary.as_ref() != owner)
+    };
+    if let Some(holder) = survey.in_shard(shard).filter(is_apart).find(|live| live.report.keys > 0)
     {
         let name = survey.name(holder.member);
         let message = format!(

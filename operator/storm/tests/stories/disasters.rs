@@ -5,7 +5,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use slotwise_machines::network::{self, Fault, Traffic, Trouble};
-use slotwise_machines::{Host, log, now};
+use slotwise_machines::{Client, Host, log, now};
 use slotwise_planner::{Command, Mode, Phase, Step};
 use slotwise_storm::Setup;
 
@@ -148,4 +148,17 @@ fn a_replica_that_is_cut_off_is_not_promoted_over_a_primary_that_stopped_ahead_o
             );
         });
     }
+}
+
+#[test]
+fn a_replica_s_keys_do_not_keep_a_lost_slot_of_its_shard_from_being_reopened() {
+    tell(0, setup(0, 2, false), async |cluster| {
+        cluster.goal().reopens_lost_slots = true;
+        for (_, host) in cluster.running() {
+            let mut client = Client::connect(host, PAUSE).await.unwrap();
+            client.ask(&["CLUSTER", "DELSLOTS", "1"]).await.unwrap();
+        }
+        cluster.run_for(OUTAGE).await;
+        cluster.assert_serves_every_key().await;
+    });
 }
