@@ -89,34 +89,34 @@ const LOSSES: &[&str] = &["CONFIRMED", "NO CRASH", "OLD TERM"];
 fn seeds_catch_a_copy_that_does_not_know_its_place() {
     assert_missed(
         "a copy knows its place",
-        1622,
+        1147,
         &["UNEQUAL", "TORN", "applied twice", "CONFIRMED"],
     );
 }
 
 #[test]
 fn seeds_catch_a_primary_that_takes_unknown_for_empty() {
-    assert_missed("unknown is not empty", 758, LOSSES);
+    assert_missed("unknown is not empty", 284, LOSSES);
 }
 
 #[test]
 fn seeds_catch_a_member_that_goes_back_a_term() {
-    assert_missed("nobody goes back a term", 421, LOSSES);
+    assert_missed("nobody goes back a term", 95, LOSSES);
 }
 
 #[test]
 fn seeds_catch_a_primary_without_a_fence() {
-    assert_missed("the fence", 165, &["TWO PRIMARIES", "NO CRASH"]);
+    assert_missed("the fence", 500, &["TWO PRIMARIES", "NO CRASH"]);
 }
 
 #[test]
 fn seeds_catch_a_heartbeat_without_service() {
-    assert_missed("a heartbeat means service", 22, &["HUNG"]);
+    assert_missed("a heartbeat means service", 200, &["HUNG"]);
 }
 
 #[test]
 fn seeds_catch_replicas_that_do_not_know_the_open_slots() {
-    assert_missed("a slot has one history", 12, &["CONFIRMED", "NO CRASH", "STRAY", "TORN"]);
+    assert_missed("a slot has one history", 78, &["CONFIRMED", "NO CRASH", "STRAY", "TORN"]);
 }
 
 #[test]
