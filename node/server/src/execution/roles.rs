@@ -15,6 +15,7 @@ use crate::blocked::{self, finish_wait};
 use crate::cluster::open_slots;
 use crate::history::History;
 use crate::history::origin::Origin;
+use crate::moves::departures;
 use crate::node::Node;
 use crate::observers;
 use crate::pause::Reason;
@@ -228,7 +229,10 @@ pub fn adopt_copy(node: &mut Node, mut dataset: Dataset, origin: Origin) -> Resu
     feed::disconnect_all(&mut node.replication, &mut node.clients);
     node.replication.adopt(&mut node.history, Origin { database, term, lineage, ..origin });
     node.replication.catch_up_at(&node.history, 0);
-    node.cluster.iter().for_each(|cluster| open_slots::adopt(&node.store, cluster, &open));
+    if let Some(cluster) = &node.cluster {
+        open_slots::adopt(&node.store, cluster, &open);
+        departures::note_new_copy(&mut node.moves, cluster);
+    }
     node.persistence.aside.data_replaced();
     node.persistence.loading = None;
     node.persistence.saver.scheduled |= !node.settings.save.is_empty();

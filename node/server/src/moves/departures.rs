@@ -5,16 +5,23 @@ use slotwise_bus::Routing;
 use slotwise_commands::Store;
 use slotwise_slot::SlotSet;
 
-use super::Moves;
+use super::{Moves, leftovers};
 use crate::cluster::ClusterSide;
 use crate::history::History;
 
 /// Notes the slots that have left the shard since the routing `before`.
 pub fn note(moves: &mut Moves, cluster: &ClusterSide, before: &Routing) {
-    if !before.is_primary() {
-        let left = before.shard_slots().difference(cluster.routing.shard_slots());
-        moves.departed = moves.departed.union(&left);
-    }
+    let left = before.shard_slots().difference(cluster.routing.shard_slots());
+    let list = if before.is_primary() { &mut moves.given_up } else { &mut moves.departed };
+    *list = list.union(&left);
+}
+
+/// A full sync may come from a primary that has yet to hear of what its shard has given away.
+pub fn note_new_copy(moves: &mut Moves, cluster: &ClusterSide) {
+    moves.departed = moves
+        .departed
+        .union(&leftovers::ceded(cluster))
+        .union(&std::mem::take(&mut moves.given_up));
 }
 
 /// Returns the slots whose keys must be dropped now.

@@ -48,6 +48,8 @@ pub struct Moves {
     held: Option<SlotSet>,
     orphans: Orphans,
     departed: SlotSet,
+    /// The slots that this node has lost as a primary, since its last full sync.
+    given_up: SlotSet,
     /// The ceded slots in which the files had keys.
     leftovers: SlotSet,
     /// Whether the bus waits to hear that writes are paused.

@@ -15,7 +15,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use slotwise_machines::{Host, log, now};
-use slotwise_planner::{Command, Step};
+use slotwise_planner::{Command, MemberId, Standing, Step};
 
 pub(crate) use self::harm::Harm;
 use self::harm::Harms;
@@ -181,11 +181,23 @@ impl Ledger {
             self.forget(host, &kept, is_volatile || !self.reigns.is_resting(host));
         }
         let mut emptied = std::mem::take(&mut self.operator.platform().erased);
-        for step in &self.operator.taken()[self.steps_seen..] {
+        let is_leaving = |member: &MemberId| {
+            self.operator
+                .record()
+                .members
+                .get(member)
+                .is_some_and(|place| place.standing == Standing::Leaving)
+        };
+        let steps = self.operator.taken()[self.steps_seen..].to_vec();
+        for step in &steps {
             self.steps_seen += 1;
-            if let Step::Tell(member, Command::Replicate(_)) = step {
-                emptied.extend(self.operator.platform().hosts().get(member));
-            }
+            let member = match step {
+                Step::Tell(member, Command::Replicate(_)) => member,
+                // Its shard has forgotten it, and its volume goes next.
+                Step::Stop(member) if is_leaving(member) => member,
+                _ => continue,
+            };
+            emptied.extend(self.operator.platform().hosts().get(member));
         }
         emptied
             .into_iter()
