@@ -228,3 +228,23 @@ fn a_lone_primary_names_no_heir_while_a_silent_member_may_have_been_promoted() {
         assert_eq!(cluster.data(other).await, [first, second]);
     });
 }
+
+#[test]
+fn an_aof_whose_sync_failed_is_written_anew_by_the_next_process() {
+    Cluster::with_shards(1).set("appendfsync", "everysec").tell(async |cluster| {
+        let node = cluster.nodes[0];
+        node.disk_faults(|disk| disk.failing_syncs = u32::MAX);
+        let first = cluster.write(node).await.unwrap();
+        wait(2000).await;
+        node.kill();
+        node.disk_faults(|disk| disk.failing_syncs = 0);
+        cluster.restart(node);
+        cluster.until_serving(node).await;
+        let second = cluster.write(node).await.unwrap();
+        wait(2000).await;
+        node.power_off();
+        cluster.restart(node);
+        cluster.until_serving(node).await;
+        assert_eq!(cluster.data(node).await, [first, second]);
+    });
+}

@@ -42,10 +42,14 @@ pub fn resume(
     mut folder: Folder,
 ) -> io::Result<()> {
     folder.resume()?;
+    let is_spoiled = folder.is_spoiled();
     let size = |file: &PathBuf| disk().size(file).unwrap_or(0);
     let sizes: Vec<_> = folder.files().iter().map(size).collect();
     start_writer(shared, aof, settings, folder)?;
     aof.resume(&sizes);
+    if is_spoiled {
+        aof.spoil("a sync failed before this node restarted".into());
+    }
     update_recording(moves, history, aof, store);
     Ok(())
 }

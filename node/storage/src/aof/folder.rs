@@ -134,6 +134,7 @@ impl Folder {
         for part in old.parts().filter(|part| **part != increment) {
             let _ = self.disk.remove(&self.path.join(&part.name));
         }
+        let _ = self.disk.remove(&self.spoil_mark());
         Ok(())
     }
 
@@ -146,6 +147,21 @@ impl Folder {
         replace(Arc::clone(&self.disk), &self.manifest_path(), manifest.to_string().as_bytes())?;
         self.manifest = manifest;
         Ok(())
+    }
+
+    /// After a failed sync, a later process could read what a power cut will turn into a hole. The
+    /// mark tells it so, and need last no longer than those pages do.
+    pub fn mark_as_spoiled(&self) {
+        let _ = self.disk.create(&self.spoil_mark(), &self.manifest_path());
+    }
+
+    /// Whether the files must be written anew before anything is added to them.
+    pub fn is_spoiled(&self) -> bool {
+        self.disk.may_have(&self.spoil_mark())
+    }
+
+    fn spoil_mark(&self) -> PathBuf {
+        self.path.join(format!("{}.spoiled", self.name))
     }
 
     fn manifest_path(&self) -> PathBuf {

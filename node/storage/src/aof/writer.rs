@@ -230,7 +230,9 @@ impl Worker {
                 let _ = self.flush(true);
                 self.folder.suspend();
                 *lock(&self.shared.unsynced) = None;
-                self.shared.await_turn().is_spoiled = false;
+                if std::mem::take(&mut self.shared.await_turn().is_spoiled) {
+                    self.folder.mark_as_spoiled();
+                }
             }
         }
     }

@@ -202,7 +202,11 @@ impl Ledger {
         emptied
             .into_iter()
             .for_each(|host| self.forget(host, &files::Kept::default(), is_volatile));
-        self.shards = self.operator.shards();
+        let before = std::mem::replace(&mut self.shards, self.operator.shards()).concat();
+        // A machine that replaces another in a shard starts without any of its writes.
+        let known = self.shards.iter().filter(|shard| shard.iter().any(|it| before.contains(it)));
+        let new: Vec<_> = known.flatten().copied().filter(|it| !before.contains(it)).collect();
+        new.into_iter().for_each(|host| self.forget(host, &self.kept_by(host), false));
     }
 
     /// For a machine whose files have been tampered with.

@@ -235,7 +235,7 @@ impl Aof {
         let is_spoiled = progress.failed_syncs != self.progress.failed_syncs;
         self.progress = progress;
         if is_spoiled && self.is_on() {
-            self.spoil();
+            self.spoil(self.progress.sync_error.clone());
         }
         if self.state == State::On {
             self.unsynced.note_synced(self.progress.synced.position);
@@ -244,8 +244,7 @@ impl Aof {
     }
 
     /// The system may have dropped what it could not sync, and a later fsync would not say so.
-    fn spoil(&mut self) {
-        let cause = self.progress.sync_error.clone();
+    pub fn spoil(&mut self, cause: String) {
         error!("Cannot sync the AOF: {cause}. Writes are refused until it has been written anew");
         let failure = self.spoiled.is_some().then(|| (Instant::now(), cause.clone()));
         self.give_up_files(true);
