@@ -89,14 +89,14 @@ const LOSSES: &[&str] = &["CONFIRMED", "NO CRASH", "OLD TERM"];
 fn seeds_catch_a_copy_that_does_not_know_its_place() {
     assert_missed(
         "a copy knows its place",
-        1147,
+        895,
         &["UNEQUAL", "TORN", "applied twice", "CONFIRMED"],
     );
 }
 
 #[test]
 fn seeds_catch_a_primary_that_takes_unknown_for_empty() {
-    assert_missed("unknown is not empty", 284, LOSSES);
+    assert_missed("unknown is not empty", 308, LOSSES);
 }
 
 #[test]
@@ -116,10 +116,10 @@ fn seeds_catch_a_heartbeat_without_service() {
 
 #[test]
 fn seeds_catch_replicas_that_do_not_know_the_open_slots() {
-    assert_missed("a slot has one history", 78, &["CONFIRMED", "NO CRASH", "STRAY", "TORN"]);
+    assert_missed("a slot has one history", 124, &["CONFIRMED", "NO CRASH", "STRAY", "TORN"]);
 }
 
 #[test]
 fn seeds_catch_a_reply_that_shows_an_unsynced_write() {
-    assert_missed("a reply tells the truth", 1495, &["UNSYNCED"]);
+    assert_missed("a reply tells the truth", 2649, &["UNSYNCED"]);
 }
